@@ -1,0 +1,69 @@
+"""Array types, and how they are stored in JSON and msgpack records."""
+
+from typing import Any, TypeAlias, get_args
+
+import numpy as np
+
+Floats: TypeAlias = np.ndarray[tuple[Any, ...], np.dtype[np.float64]]
+Ints: TypeAlias = np.ndarray[tuple[Any, ...], np.dtype[np.int64]]
+Complexes: TypeAlias = np.ndarray[tuple[Any, ...], np.dtype[np.complex128]]
+Flags: TypeAlias = np.ndarray[tuple[Any, ...], np.dtype[np.bool_]]
+
+
+def to_plain(value: object) -> Any:
+    """msgspec's `enc_hook`: an array becomes a list, with complex numbers as re, im in turn."""
+    if isinstance(value, np.ndarray) and np.iscomplexobj(value):
+        return np.ascontiguousarray(value, np.complex128).view(np.float64).tolist()
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    raise TypeError(f"{type(value).__name__} is not plain data")
+
+
+def from_plain(wanted: Any, value: object) -> Any:
+    """msgspec's `dec_hook`: a flat list of finite numbers becomes an array of the wanted type."""
+    dtype = get_args(get_args(wanted)[1])[0]
+    allowed = {int} if dtype is np.int64 else {int, float}
+    if not isinstance(value, list) or not set(map(type, value)) <= allowed:
+        raise ValueError("expected a list of numbers")
+    try:
+        array = np.array(value, np.int64 if dtype is np.int64 else np.float64)
+    except OverflowError:
+        raise ValueError("a number is too large") from None
+    if not np.isfinite(array).all():
+        raise ValueError("a number is not finite")
+    return array.view(dtype)
+
+
+def require_indices(name: str, indices: Ints, size: int) -> None:
+    if len(indices) and not (indices.min() >= 0 and indices.max() < size):
+        raise ValueError(f"`{name}` points outside 0 to {size - 1}")
+
+
+def require_same_length(**arrays: Floats | Ints | Complexes) -> None:
+    if len({len(array) for array in arrays.values()}) > 1:
+        raise ValueError(f"{', '.join(arrays)} differ in length")
+
+
+def positions(within: Ints, wanted: Ints) -> Ints:
+    """Where each of `wanted` stands in `within`, which must hold them all."""
+    order = np.argsort(within, kind="stable")
+    return order[np.searchsorted(within, wanted, sorter=order)]
+
+
+def entries_of_rows(rows: Ints, wanted: Ints) -> tuple[Ints, Ints]:
+    """The entries that lie in the `wanted` rows, and their new row numbers. `rows` is sorted."""
+    first = np.searchsorted(rows, wanted, "left")
+    counts = np.searchsorted(rows, wanted, "right") - first
+    new_rows = np.repeat(np.arange(len(wanted)), counts)
+    skips = first - (np.cumsum(counts) - counts)
+    return np.arange(len(new_rows)) + skips[new_rows], new_rows
+
+
+def sum_by(index: Ints, terms: Floats, size: int) -> Floats:
+    """Add each term into the slot that its index names."""
+    return np.bincount(index, terms, size).astype(np.float64, copy=False)
+
+
+def largest(values: Floats) -> float:
+    """The largest magnitude, or 0 of nothing."""
+    return float(np.abs(values).max(initial=0.0))

@@ -1,0 +1,71 @@
+"""Measurements that are linear in the state: rectangular phasors, relative positions."""
+
+from functools import cached_property
+from typing import Self
+
+import msgspec
+import numpy as np
+
+from agents.arrays import (
+    Floats,
+    Ints,
+    entries_of_rows,
+    positions,
+    require_indices,
+    require_same_length,
+    sum_by,
+)
+
+
+class LinearModel(msgspec.Struct, frozen=True, dict=True, eq=False, tag="linear"):
+    """h(z) = A·z. A is given by its entries, sorted by row, with no place given twice."""
+
+    size: int
+    rows: Ints
+    columns: Ints
+    coefficients: Floats
+    values: Floats
+    sigmas: Floats
+
+    def __post_init__(self) -> None:
+        require_same_length(rows=self.rows, columns=self.columns, coefficients=self.coefficients)
+        require_same_length(values=self.values, sigmas=self.sigmas)
+        require_indices("rows", self.rows, self.count)
+        require_indices("columns", self.columns, self.size)
+        if (np.diff(self.rows) < 0).any() or (self.sigmas <= 0).any():
+            raise ValueError("rows must be sorted, and sigmas positive")
+
+    @property
+    def count(self) -> int:
+        return len(self.values)
+
+    @property
+    def pattern(self) -> tuple[Ints, Ints]:
+        """The row and column of each entry of the Jacobian."""
+        return self.rows, self.columns
+
+    @cached_property
+    def _entries(self) -> Floats:
+        return self.coefficients / self.sigmas[self.rows]
+
+    def predict(self, z: Floats) -> Floats:
+        return sum_by(self.rows, self.coefficients * z[self.columns], self.count)
+
+    def residuals(self, z: Floats) -> Floats:
+        return (self.predict(z) - self.values) / self.sigmas
+
+    def linearise(self, z: Floats, warming: bool = False) -> tuple[Floats, Floats]:
+        """The residuals, and the Jacobian's entries in the order of `pattern`."""
+        return self.residuals(z), self._entries
+
+    def take(self, rows: Ints, columns: Ints) -> Self:
+        """Only these rows, over these variables, which must include all that the rows touch."""
+        kept, new_rows = entries_of_rows(self.rows, rows)
+        return type(self)(
+            size=len(columns),
+            rows=new_rows,
+            columns=positions(columns, self.columns[kept]),
+            coefficients=self.coefficients[kept],
+            values=self.values[rows],
+            sigmas=self.sigmas[rows],
+        )

@@ -1,0 +1,192 @@
+"""Any mix of meters on an AC network, with the state in polar form.
+
+Polar form makes a common turn of all angles an exact null direction of power and magnitude
+meters, so an area linearises well before it has heard where the reference angle lies.
+"""
+
+from enum import IntEnum
+from functools import cached_property
+from typing import Self
+
+import msgspec
+import numpy as np
+
+from agents.arrays import (
+    Complexes,
+    Floats,
+    Ints,
+    entries_of_rows,
+    positions,
+    require_indices,
+    require_same_length,
+    sum_by,
+)
+
+DEGREES_PER_RADIAN = 180 / np.pi
+# Below this size a phasor has no direction, so its magnitude and angle have no slope.
+NO_DIRECTION = 1e-9
+
+
+class Reading(IntEnum):
+    """What a meter reads of its phasor a, and of the voltage V at its own node."""
+
+    REAL = 0
+    IMAGINARY = 1
+    ACTIVE = 2  # Re V·conj(a)
+    REACTIVE = 3  # Im V·conj(a)
+    MAGNITUDE = 4
+    ANGLE = 5  # in degrees
+
+
+class PhasorModel(msgspec.Struct, frozen=True, dict=True, eq=False, tag="phasor"):
+    """Each row reads one phasor a = Σ coefficient·V over its terms.
+
+    Node k has the voltage u[magnitudes[k]]·exp(j·u[angles[k]]), where u is z followed by
+    `constants`. Terms are sorted by row and name a node once per row. The meter's own node,
+    `sites[row]`, must be among the row's terms, if need be with a coefficient of 0.
+    `guesses` holds a row's phasor where a magnitude and an angle meter give it together, else 0.
+    """
+
+    size: int
+    constants: Floats
+    magnitudes: Ints
+    angles: Ints
+    term_rows: Ints
+    term_nodes: Ints
+    coefficients: Complexes
+    readings: Ints
+    sites: Ints
+    guesses: Complexes
+    values: Floats
+    sigmas: Floats
+
+    def __post_init__(self) -> None:
+        require_same_length(magnitudes=self.magnitudes, angles=self.angles)
+        require_same_length(
+            term_rows=self.term_rows, term_nodes=self.term_nodes, coefficients=self.coefficients
+        )
+        require_same_length(
+            readings=self.readings,
+            sites=self.sites,
+            guesses=self.guesses,
+            values=self.values,
+            sigmas=self.sigmas,
+        )
+        require_indices("magnitudes", self.magnitudes, self.size + len(self.constants))
+        require_indices("angles", self.angles, self.size + len(self.constants))
+        require_indices("term_rows", self.term_rows, self.count)
+        require_indices("term_nodes", self.term_nodes, len(self.angles))
+        require_indices("sites", self.sites, len(self.angles))
+        require_indices("readings", self.readings, len(Reading))
+        if (np.diff(self.term_rows) < 0).any() or (self.sigmas <= 0).any():
+            raise ValueError("term_rows must be sorted, and sigmas positive")
+
+    @property
+    def count(self) -> int:
+        return len(self.values)
+
+    @cached_property
+    def pattern(self) -> tuple[Ints, Ints]:
+        """The row and column of each entry of the Jacobian, sorted by row."""
+        return np.repeat(self.term_rows, 2)[self._free], self._slots[self._free]
+
+    @cached_property
+    def _slots(self) -> Ints:
+        """For each term in turn, where in u its magnitude and its angle are."""
+        return np.column_stack([self.magnitudes, self.angles])[self.term_nodes].ravel()
+
+    @cached_property
+    def _free(self) -> Ints:
+        return np.flatnonzero(self._slots < self.size)
+
+    @cached_property
+    def _turns(self) -> Complexes:
+        """The factor that brings the part which each row reads onto the real axis."""
+        return np.array([1, -1j, 1, 1j, 1, -1j * DEGREES_PER_RADIAN])[self.readings]
+
+    @cached_property
+    def _powers(self) -> Ints:
+        return np.flatnonzero(np.isin(self.readings, [Reading.ACTIVE, Reading.REACTIVE]))
+
+    @cached_property
+    def _polars(self) -> Ints:
+        return np.flatnonzero(self.readings >= Reading.MAGNITUDE)
+
+    @cached_property
+    def _angle_rows(self) -> Ints:
+        return np.flatnonzero(self.readings == Reading.ANGLE)
+
+    @cached_property
+    def _site_terms(self) -> Ints:
+        at_site = self.term_nodes == self.sites[self.term_rows]
+        return np.flatnonzero(at_site & np.isin(self.term_rows, self._powers))
+
+    def voltages(self, z: Floats) -> Complexes:
+        u = np.concatenate([z, self.constants])
+        return u[self.magnitudes] * np.exp(1j * u[self.angles])
+
+    def predict(self, z: Floats) -> Floats:
+        """h(z), with each angle given within half a turn of its measured value."""
+        return self.residuals(z) * self.sigmas + self.values
+
+    def residuals(self, z: Floats) -> Floats:
+        return self._read(self.voltages(z), warming=False)[0]
+
+    def linearise(self, z: Floats, warming: bool = False) -> tuple[Floats, Floats]:
+        """The residuals, and the Jacobian's entries in the order of `pattern`.
+
+        No current flows at a flat start, so while `warming` a polar meter is linearised about
+        its guess.
+        """
+        u = np.concatenate([z, self.constants])
+        directions = np.exp(1j * u[self.angles])
+        lengths = u[self.magnitudes]
+        residuals, phasors, slopes = self._read(lengths * directions, warming)
+        by_voltage = slopes[self.term_rows] * self.coefficients
+        site_rows = self.term_rows[self._site_terms]
+        by_voltage[self._site_terms] += (self._turns[site_rows] * phasors[site_rows]).conj()
+        by_length = by_voltage * directions[self.term_nodes] / self.sigmas[self.term_rows]
+        entries = by_length.view(np.float64)
+        entries[1::2] *= -lengths[self.term_nodes]
+        return residuals, entries[self._free]
+
+    def _read(self, voltages: Complexes, warming: bool) -> tuple[Floats, Complexes, Complexes]:
+        """Each row's residual, its phasor a, and the slope s for which dh = Re(s·da)."""
+        terms = self.coefficients * voltages[self.term_nodes]
+        phasors = sum_by(self.term_rows, terms.real, self.count) + 1j * sum_by(
+            self.term_rows, terms.imag, self.count
+        )
+        powers, polars, angle_rows = self._powers, self._polars, self._angle_rows
+        slopes = self._turns.copy()
+        slopes[powers] *= voltages[self.sites[powers]].conj()
+        about = np.where(self.guesses != 0, self.guesses, phasors) if warming else phasors
+        lengths = np.abs(about[polars])
+        slopes[polars] *= about[polars].conj() / np.where(lengths > NO_DIRECTION, lengths, np.inf)
+        errors = (slopes * phasors).real - self.values
+        if len(angle_rows):
+            slopes[angle_rows] /= np.maximum(np.abs(about[angle_rows]), NO_DIRECTION)
+            off = np.angle(about[angle_rows], deg=True) - self.values[angle_rows]
+            errors[angle_rows] = (off + 180) % 360 - 180 + (slopes * phasors).real[angle_rows]
+        return errors / self.sigmas, phasors, slopes
+
+    def take(self, rows: Ints, columns: Ints) -> Self:
+        """Only these rows, over these variables, which must include all that the rows touch."""
+        kept, new_rows = entries_of_rows(self.term_rows, rows)
+        nodes = np.union1d(self.term_nodes[kept], self.sites[rows])
+        slots = np.concatenate([self.magnitudes[nodes], self.angles[nodes]])
+        fixed = np.unique(slots[slots >= self.size])
+        new_slots = positions(np.concatenate([columns, fixed]), slots)
+        return type(self)(
+            size=len(columns),
+            constants=self.constants[fixed - self.size],
+            magnitudes=new_slots[: len(nodes)],
+            angles=new_slots[len(nodes) :],
+            term_rows=new_rows,
+            term_nodes=np.searchsorted(nodes, self.term_nodes[kept]),
+            coefficients=self.coefficients[kept],
+            readings=self.readings[rows],
+            sites=np.searchsorted(nodes, self.sites[rows]),
+            guesses=self.guesses[rows],
+            values=self.values[rows],
+            sigmas=self.sigmas[rows],
+        )
