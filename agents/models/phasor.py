@@ -123,7 +123,8 @@ class PhasorModel(msgspec.Struct, frozen=True, dict=True, eq=False, tag="phasor"
 
     def voltages(self, z: Floats) -> Complexes:
         u = np.concatenate([z, self.constants])
-        return u[self.magnitudes] * np.exp(1j * u[self.angles])
+        voltages: Complexes = u[self.magnitudes] * np.exp(1j * u[self.angles])
+        return voltages
 
     def predict(self, z: Floats) -> Floats:
         """h(z), with each angle given within half a turn of its measured value."""
