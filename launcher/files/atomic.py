@@ -1,0 +1,87 @@
+"""Writing that leaves a file whole or untouched, and never takes over another run's folder."""
+
+import fcntl
+import os
+from contextlib import suppress
+from pathlib import Path
+
+from launcher.errors import InputError
+
+# The open, locked descriptor of each folder that this process has claimed and not yet filled.
+_claims: dict[Path, int] = {}
+
+
+def write_atomically(path: Path, data: str | bytes, mode: int | None = None) -> None:
+    """Replace the file in one step. With a `mode`, it is never more open than that."""
+    content = data.encode(errors="replace") if isinstance(data, str) else data
+    temporary = path.parent / f".{path.name[:40]}.{os.urandom(6).hex()}.tmp"
+    try:
+        if path.is_char_device() or path.is_fifo():
+            # A rename would put a plain file in the place of /dev/null or a pipe.
+            path.write_bytes(content)
+            return
+        flags = os.O_WRONLY | os.O_CREAT | os.O_EXCL
+        with os.fdopen(os.open(temporary, flags, 0o666 if mode is None else mode), "wb") as file:
+            if mode is not None:
+                os.fchmod(file.fileno(), mode)
+            file.write(content)
+        temporary.replace(path)
+    except OSError as error:
+        raise InputError(f"cannot be written: {error.strerror or error}", path) from None
+    finally:
+        with suppress(OSError):
+            temporary.unlink()
+
+
+def claim_folder(path: Path) -> None:
+    """Create the folder, or take an empty one. Of two claims at once, one is refused.
+
+    The claim is a lock on the folder itself, so it leaves no file and ends with the process.
+    """
+    _release_needless_claims()
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+        descriptor = os.open(path, os.O_RDONLY | os.O_DIRECTORY)
+    except FileExistsError:
+        raise InputError("is a file, not a folder", path) from None
+    except OSError as error:
+        raise InputError(f"cannot be created: {error.strerror or error}", path) from None
+    locked = _lock(descriptor)
+    if not _is_empty(descriptor):
+        cause = "already exists and is not empty; choose a new folder"
+    elif not locked:
+        cause = "is in use by another run; choose a new folder"
+    elif not os.access(path, os.W_OK | os.X_OK):
+        cause = "cannot be written: Permission denied"
+    else:
+        _claims[path.absolute()] = descriptor
+        return
+    os.close(descriptor)
+    raise InputError(cause, path)
+
+
+def release_folder(path: Path) -> None:
+    """Give up a claim, so that a folder left empty can be claimed again."""
+    if (descriptor := _claims.pop(path.absolute(), None)) is not None:
+        os.close(descriptor)
+
+
+def _lock(descriptor: int) -> bool:
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except OSError as error:
+        # Some network file systems have no locks, which is no reason to refuse the folder.
+        return not isinstance(error, BlockingIOError)
+    return True
+
+
+def _is_empty(descriptor: int) -> bool:
+    with os.scandir(descriptor) as entries:
+        return next(entries, None) is None
+
+
+def _release_needless_claims() -> None:
+    """A folder with files in it guards itself, and a long script must not run out of handles."""
+    for path, descriptor in list(_claims.items()):
+        if not path.is_dir() or not _is_empty(descriptor):
+            release_folder(path)

@@ -1,0 +1,39 @@
+"""Numbers as spreadsheets write them, with a decimal point or a decimal comma."""
+
+import math
+import re
+from collections.abc import Iterable
+
+MISSING = {"", "nan", "+nan", "-nan", "na", "n/a", "#n/a", "null"}
+PLAIN = re.compile(r"[+-]?(\d+([.,]\d*)?|[.,]\d+)([eE][+-]?\d+)?", re.ASCII)
+# 1,234 and 1.234 are each a little over one in some countries, and over a thousand in others.
+TWO_WAYS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}", re.ASCII)
+GROUPED = re.compile(
+    r"[+-]?[1-9]\d{0,2}(?P<gap>[.,'\u2019 \xa0\u202f])\d{3}((?P=gap)\d{3})*((?!(?P=gap))[.,]\d*)?",
+    re.ASCII,
+)
+
+
+def decimal_marks(cells: Iterable[str]) -> set[str]:
+    """The marks that these cells use, beyond doubt, as a decimal mark."""
+    marks: set[str] = set()
+    for cell in cells:
+        mark = "," if "," in cell else "." if "." in cell else None
+        if mark and mark not in marks and PLAIN.fullmatch(cell) and not TWO_WAYS.fullmatch(cell):
+            marks.add(mark)
+    return marks
+
+
+def parse_number(cell: str) -> float | None:
+    """A finite number, or None for a missing one. A lone comma or point is the decimal mark."""
+    if cell.casefold() in MISSING:
+        return None
+    if not PLAIN.fullmatch(cell):
+        grouped = GROUPED.fullmatch(cell)
+        if not grouped:
+            raise ValueError("is not a number")
+        cell = cell.replace(grouped["gap"], "")
+    number = float(cell.replace(",", "."))
+    if not math.isfinite(number):
+        raise ValueError("is too large")
+    return number
