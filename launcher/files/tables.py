@@ -36,7 +36,7 @@ class _Sheet:
         """Whether the rest of the file shows that the mark in 1,234 or 1.234 is a decimal mark."""
         if not self._marks:
             for name, place in self.places.items():
-                self._marks[name] = decimal_marks(cells[place].strip() for cells in self.records)
+                self._marks[name] = decimal_marks(_signed(row[place]) for row in self.records)
         marks = self._marks[column] or set().union(*self._marks.values())
         if mark == ".":
             return "," not in marks
@@ -62,7 +62,7 @@ class Row:
 
     def number(self, column: str) -> float | None:
         """A finite number, or None if the cell is empty or NaN."""
-        cell, sheet = self.text(column).replace("−", "-"), self._sheet
+        cell, sheet = _signed(self.text(column)), self._sheet
         if TWO_WAYS.fullmatch(cell) and not sheet.is_decimal(cell[-4], column):
             raise self.error(
                 f"{column} {shown(cell)} could be {cell.replace(',', '.')} or"
@@ -109,6 +109,10 @@ def read_table(
         sheet.records.append(cells)
         rows.append(Row(line, cells, sheet))
     return rows
+
+
+def _signed(cell: str) -> str:
+    return cell.strip().replace("−", "-")
 
 
 def _folded(heading: str) -> str:
