@@ -1,0 +1,190 @@
+"""The one form that every grid takes, whichever file it came from.
+
+A *terminal* is what a user names: a bus, or one phase of a bus. A *node* is what has a voltage
+of its own. Terminals that closed switches join share a node, a dead terminal has none, and a
+node such as a transformer's star point has no terminal. Everything is in per unit.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import breadth_first_order, connected_components
+from scipy.sparse.linalg import splu
+
+from agents.arrays import Complexes, Flags, Floats, Ints
+
+DEAD = -1
+
+
+@dataclass(frozen=True, eq=False)
+class Terminals:
+    """The rows of `estimate.csv`, in order. No two have the same bus and phase."""
+
+    buses: Sequence[str]
+    # The node of each, or DEAD.
+    nodes: Ints
+    # True where no load or generator is connected, so that the injection is zero.
+    passive: Flags
+    # "a", "b" or "c" (or a further conductor's number); None in a single-phase grid.
+    phases: Sequence[str] | None = None
+    # One (x, y) row for each, with NaN where the file gives none.
+    coordinates: Floats | None = None
+    # The grid's own division into areas, used unless the user asks for another.
+    areas: Ints | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class BranchEnds:
+    """The places where a flow can be metered: each end of each branch, in each phase.
+
+    Branches that are out of service are listed too, so that circuit names never shift.
+    """
+
+    # The terminal at which the meter sits, and any terminal of the bus at the far end.
+    terminals: Ints
+    far_terminals: Ints
+    # What tells parallel branches apart: a number from 1 in file order, or an element's name.
+    circuits: Sequence[str]
+    # Ends × nodes: times the voltages, the current from the terminal into the branch. The row
+    # is empty if the branch is out of service or has no impedance; no meter can sit there.
+    currents: sparse.csr_array
+    in_service: Flags
+
+
+@dataclass(frozen=True, slots=True)
+class Meter:
+    """One row of a measurement table, in the units and signs of the measurements CSV."""
+
+    type: str
+    bus: str
+    value: float
+    sigma: float
+    to_bus: str = ""
+    circuit: str = ""
+    phase: str = ""
+    # For messages: the row's line in a CSV, or else words such as "measurement 12".
+    place: int | str = ""
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """The live nodes of a network, numbered from 0, and the names by which meters find them."""
+
+    name: str
+    # Power in MW is base_mva · V · conj(I). In a three-phase grid this is the base of one phase.
+    base_mva: float
+    terminals: Terminals
+    ends: BranchEnds
+    # Nodes × nodes: times the voltages, the currents injected. It holds branches and shunts,
+    # never loads, generators or sources.
+    admittance: sparse.csr_array
+    # The nodes of one bus in each island. They keep their start angles if no meter there has one.
+    references: Ints
+    # In radians for each node, with no load: the reference's angle, as the file gives it, plus
+    # transformer shifts and the ±120° of phases. See `no_load_angles`.
+    start_angles: Floats
+    # Gives each node's voltage from a power flow, or raises InputError. Called only on need.
+    solve: Callable[[], Complexes]
+    # Nodes whose voltage is given, not estimated.
+    known: Mapping[int, complex] = field(default_factory=dict)
+    # The file's own measurement table, used when the user gives no other.
+    meters: Sequence[Meter] = ()
+    # Things that the user should know about how the file was read.
+    notes: tuple[str, ...] = ()
+    # None for a built-in grid.
+    path: Path | None = None
+
+    @property
+    def size(self) -> int:
+        return len(self.start_angles)
+
+    @cached_property
+    def state(self) -> Complexes:
+        """The power-flow voltages."""
+        return self.solve()
+
+    @cached_property
+    def links(self) -> tuple[Ints, Floats]:
+        """Each pair of nodes that a branch joins, and the size of its admittance."""
+        sizes = abs(self.admittance)
+        upper = sparse.triu(sizes.maximum(sizes.T), 1, format="coo")
+        return np.column_stack([upper.row, upper.col]).astype(np.int64), upper.data
+
+    @cached_property
+    def islands(self) -> Ints:
+        """The island of each node. The phases of a bus are in one island, coupled or not."""
+        return components(self.size, np.concatenate([self.links[0], self.bus_mates]))
+
+    @cached_property
+    def bus_mates(self) -> Ints:
+        """Pairs of nodes that are phases of one bus."""
+        if self.terminals.phases is None:
+            return np.empty((0, 2), np.int64)
+        firsts: dict[str, int] = {}
+        terminals = zip(self.terminals.buses, self.terminals.nodes.tolist(), strict=True)
+        pairs = [(firsts.setdefault(bus, node), node) for bus, node in terminals if node != DEAD]
+        return np.array(pairs, np.int64).reshape(-1, 2)
+
+    @cached_property
+    def internal_nodes(self) -> Ints:
+        """Nodes with no terminal. Nothing can be connected there, so no current is injected."""
+        return np.setdiff1d(np.arange(self.size), self.terminals.nodes)
+
+
+def components(size: int, pairs: Ints) -> Ints:
+    """Number from 0 the groups into which these pairs join `size` things."""
+    graph = sparse.coo_array((np.ones(len(pairs)), (pairs[:, 0], pairs[:, 1])), (size, size))
+    return connected_components(graph, directed=False)[1].astype(np.int64)
+
+
+def no_load_angles(
+    size: int, pairs: Ints, shifts: Floats, stiffness: Floats, references: Ints, angles: Floats
+) -> Floats:
+    """Each node's angle when a branch's second node lags its first by the branch's shift.
+
+    Around a loop the shifts need not add up to whole turns. What is left over is spread by least
+    squares, as a circulating flow would spread it. Every node must have a path to a reference.
+    """
+    result = np.zeros(size)
+    result[references] = angles
+    if not shifts.any():
+        islands = components(size, pairs)
+        by_island = np.zeros(size)
+        by_island[islands[references]] = angles
+        return by_island[islands]
+
+    free = np.setdiff1d(np.arange(size), references)
+    result = _along_a_tree(result, pairs, shifts, references)
+    rows = np.arange(len(pairs)).repeat(2)
+    signs = np.tile([1.0, -1.0], len(pairs))
+    incidence = sparse.csc_array((signs, (rows, pairs.ravel())), (len(pairs), size))
+    left_over = np.angle(np.exp(1j * (shifts - incidence @ result)))
+    weighted = incidence[:, free].T @ sparse.diags_array(stiffness)
+    if len(free):
+        result[free] += splu((weighted @ incidence[:, free]).tocsc()).solve(weighted @ left_over)
+    return result
+
+
+def _along_a_tree(angles: Floats, pairs: Ints, shifts: Floats, references: Ints) -> Floats:
+    lags: dict[tuple[int, int], float] = {}
+    for (first, second), shift in zip(
+        pairs[shifts != 0].tolist(), shifts[shifts != 0], strict=True
+    ):
+        lags[first, second], lags[second, first] = shift, -shift
+    result = angles.tolist()
+    for parent, child in spanning_tree(len(angles), pairs, references).tolist():
+        result[child] = result[parent] - lags.get((parent, child), 0.0)
+    return np.array(result)
+
+
+def spanning_tree(size: int, pairs: Ints, roots: Ints) -> Ints:
+    """A (parent, child) row for all that the roots reach, with parents before their children."""
+    edges = np.concatenate([pairs, np.column_stack([np.full(len(roots), size), roots])])
+    graph = sparse.csr_array((np.ones(len(edges)), (edges[:, 0], edges[:, 1])), (size + 1,) * 2)
+    order, parents = breadth_first_order(graph, size, directed=False)
+    children = order[1:][parents[order[1:]] != size]
+    return np.column_stack([parents[children], children]).astype(np.int64)
