@@ -1,0 +1,106 @@
+"""The shim for one directed link. It sits at the receiver: frames go in, and come out when due."""
+
+import heapq
+from random import Random
+
+from netem.schedule import Schedule
+
+# As in tc-netem, a frame that finds the queue full is dropped.
+QUEUE_FRAMES = 1000
+QUEUE_BYTES = 32 * 2**20
+# A rate limit buffers this much sending time. More would only deliver stale state.
+BACKLOG_S = 0.25
+
+
+class Link:
+    def __init__(self, schedule: Schedule, seed: int, sender: int, receiver: int) -> None:
+        self.passed = 0
+        self.dropped = 0
+        self.passed_bytes = 0
+        self._schedule = schedule
+        self._ends = sender, receiver
+        # Two streams, so that the drop sequence is the same whatever other faults are set.
+        self._loss_random = Random(f"{seed} loss {sender} {receiver}")
+        self._random = Random(f"{seed} other {sender} {receiver}")
+        self._bad: bool | None = None
+        self._queue: list[tuple[float, int, bytes]] = []
+        self._queued_bytes = 0
+        self._queued_count = 0
+        self._overtaken: bytes | None = None
+        self._busy_until_s = 0.0
+        self._look_up(0.0)
+
+    @property
+    def next_due_s(self) -> float:
+        return self._queue[0][0] if self._queue else float("inf")
+
+    def offer(self, frame: bytes, now_s: float) -> None:
+        if now_s >= self._valid_until_s:
+            self._look_up(now_s)
+        if self._is_lost() or self._cut or self._is_full(now_s):
+            self.dropped += 1
+            return
+        self.passed += 1
+        self.passed_bytes += len(frame)
+        if frame and self._happens(self._faults.corrupt):
+            frame = self._flip_a_bit(frame)
+        if self._overtaken is None and self._happens(self._faults.reorder):
+            self._overtaken = frame
+            return
+        due_s = self._due_s(len(frame), now_s)
+        self._enqueue(frame, due_s)
+        if self._overtaken is not None:
+            self._enqueue(self._overtaken, due_s)
+            self._overtaken = None
+        if self._happens(self._faults.duplicate):
+            self._enqueue(frame, self._due_s(len(frame), now_s))
+
+    def take_due(self, now_s: float) -> list[bytes]:
+        frames = []
+        while self._queue and self._queue[0][0] <= now_s:
+            frames.append(heapq.heappop(self._queue)[2])
+            self._queued_bytes -= len(frames[-1])
+        return frames
+
+    def _look_up(self, now_s: float) -> None:
+        self._faults = self._schedule.faults(*self._ends, now_s)
+        self._chain = self._faults.chain()
+        self._cut = self._schedule.is_cut(*self._ends, now_s)
+        self._valid_until_s = self._schedule.next_change_s(now_s)
+
+    def _is_lost(self) -> bool:
+        to_bad, to_good, loss_if_bad, loss_if_good = self._chain
+        draw = self._loss_random.random()
+        if self._bad is None:
+            self._bad = draw * (to_bad + to_good) < to_bad
+        else:
+            self._bad = draw >= to_good if self._bad else draw < to_bad
+        return self._loss_random.random() < (loss_if_bad if self._bad else loss_if_good)
+
+    def _is_full(self, now_s: float) -> bool:
+        return (
+            len(self._queue) >= QUEUE_FRAMES
+            or self._queued_bytes >= QUEUE_BYTES
+            or self._busy_until_s > now_s + BACKLOG_S
+        )
+
+    def _happens(self, chance: float) -> bool:
+        return chance > 0 and self._random.random() < chance
+
+    def _flip_a_bit(self, frame: bytes) -> bytes:
+        damaged = bytearray(frame)
+        damaged[self._random.randrange(len(frame))] ^= 1 << self._random.randrange(8)
+        return bytes(damaged)
+
+    def _due_s(self, size_bytes: int, now_s: float) -> float:
+        faults = self._faults
+        if faults.rate_kbit:
+            sending_s = 8 * size_bytes / (1000 * faults.rate_kbit)
+            now_s = self._busy_until_s = max(now_s, self._busy_until_s) + sending_s
+        jitter_ms = faults.jitter_ms and self._random.uniform(-faults.jitter_ms, faults.jitter_ms)
+        return now_s + max(0.0, faults.delay_ms + jitter_ms) / 1000
+
+    def _enqueue(self, frame: bytes, due_s: float) -> None:
+        self._queued_count += 1
+        self._queued_bytes += len(frame)
+        heapq.heappush(self._queue, (due_s, self._queued_count, frame))
