@@ -1,0 +1,54 @@
+"""What every algorithm offers, and the message that they exchange."""
+
+from dataclasses import dataclass, field
+from functools import lru_cache
+from typing import Protocol
+
+import numpy as np
+
+from agents.arrays import Floats, Ints
+
+
+class WrongShapeError(Exception):
+    """A neighbour's message does not have the sizes that the two areas agreed on."""
+
+
+@dataclass(frozen=True, slots=True)
+class Message:
+    """State, never increments, so only a sender's newest message matters."""
+
+    x: Floats
+    rho: dict[int, Floats]
+    # Upper triangles, row by row.
+    xi: dict[int, Floats]
+    # Rises whenever the sender's state advances.
+    turn: int
+    # The last turn that the sender has taken in from each neighbour.
+    seen: dict[int, int] = field(default_factory=dict)
+
+
+class Algorithm(Protocol):
+    z: Floats
+    turn: int
+    # How far the area still had cause to move at its last update.
+    unrest: float
+
+    def transmit(self) -> Message: ...
+
+    def receive(self, sender: int, message: Message) -> None:
+        """Keep what a neighbour says, or raise `WrongShapeError` and keep nothing of it."""
+
+    def update(self) -> None: ...
+
+
+@lru_cache(maxsize=256)
+def upper(size: int) -> tuple[Ints, Ints]:
+    """The rows and columns of an upper triangle, in the order of `xi`."""
+    rows, columns = np.triu_indices(size)
+    return rows, columns
+
+
+def expect(array: Floats | None, length: int) -> Floats:
+    if array is None or len(array) != length:
+        raise WrongShapeError
+    return array

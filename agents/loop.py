@@ -1,0 +1,148 @@
+"""The event loop of a real agent: it blocks on its sockets, and drives a `Peer`."""
+
+import os
+import signal
+import socket
+import sys
+import time
+from pathlib import Path
+
+import msgspec
+import numpy as np
+
+from agents import BAD_BUNDLE, DOWN_FOR_GOOD, storage, telemetry
+from agents.bundle import Bundle, BundleError, read
+from agents.pacing import Timer
+from agents.peer import Peer
+from agents.sockets import MONITOR, Sockets, open_context
+
+REBROADCAST_S = 0.002
+LONGEST_WAIT_S = 0.1
+LONGEST_RESTING_WAIT_S = 0.5
+REPORT_S = 0.02
+LONGEST_REPORT_WAIT_S = 0.5
+
+
+def run_bundle(path: Path, lifeline: int | None = None) -> int:
+    """Run an agent until it is told to stop, and return its exit status."""
+    try:
+        bundle = read(path)
+        wiring = bundle.wiring
+        allowed = [end.public_key for end in wiring.neighbours.values() if end.public_key]
+        # A diverging run overflows; `Peer` notices that by itself.
+        with open_context(allowed if wiring.keys else None) as context, np.errstate(all="ignore"):
+            sockets = Sockets(context, bundle, lifeline)
+            return Agent(bundle, path.parent / wiring.state_dir, sockets).run()
+    except BundleError as error:
+        print(f"error: {path}: {error}", file=sys.stderr)
+        return BAD_BUNDLE
+
+
+class Agent:
+    def __init__(self, bundle: Bundle, folder: Path, sockets: Sockets) -> None:
+        self._bundle, self._folder, self._sockets = bundle, folder, sockets
+        try:
+            life = storage.begin_life(folder, bundle.run, bundle.task.id)
+        except OSError as error:
+            raise BundleError(f"cannot write in {folder}: {error.strerror}") from None
+        self._born_s = max(0.0, time.time() - life.first_start_s) if life.incarnation else 0.0
+        self._origin_s = time.monotonic() - self._born_s
+        self._peer = Peer(
+            bundle.task, bundle.run, bundle.schedule, bundle.seed, life.incarnation, self._born_s
+        )
+        self._host = socket.gethostname()
+        self._broadcasts = Timer(REBROADCAST_S, backoff=0.1, news_s=self._born_s)
+        self._reports = Timer(REPORT_S, backoff=0.1, news_s=self._born_s)
+        self._reported_state = "running"
+        self._needed_s = self._born_s  # when a monitor, or the solve, last needed this agent
+        self._stopping = False
+
+    def run(self) -> int:
+        for number in (signal.SIGTERM, signal.SIGINT):
+            signal.signal(number, self._stop)
+        while not (self._stopping or self._sockets.orphaned or self._is_forgotten()):
+            if self._meets_its_end():
+                return DOWN_FOR_GOOD
+            if self._is_paused():
+                self._sockets.wait(0.01)
+            else:
+                self._turn()
+        self._report(final=True)
+        self._sockets.flush()
+        return 0
+
+    def _now_s(self) -> float:
+        return time.monotonic() - self._origin_s
+
+    def _stop(self, *_: object) -> None:
+        self._stopping = True
+
+    def _turn(self) -> None:
+        peer = self._peer
+        due_s = min(self._broadcasts.due_s, self._reports.due_s, peer.next_due_s)
+        alone = not peer.task.neighbours and peer.state == "running"
+        frames = self._sockets.wait(0.0 if alone else due_s - self._now_s())
+        now_s = self._now_s()
+        for sender, frame in frames:
+            if sender == MONITOR:
+                self._obey(frame, now_s)
+            else:
+                peer.offer(sender, frame, now_s)
+        timer_due = now_s >= self._broadcasts.due_s
+        if peer.receive(now_s) or timer_due or alone:
+            peer.update()
+        news = peer.has_news
+        if news or timer_due:
+            self._broadcast(news)
+        if now_s >= self._reports.due_s or peer.state != self._reported_state:
+            self._report()
+            self._sockets.mend(now_s)
+
+    def _broadcast(self, news: bool) -> None:
+        frame = self._peer.transmit()
+        if frame is not None:
+            self._sockets.broadcast(frame)
+        longest_s = LONGEST_WAIT_S if self._peer.state == "running" else LONGEST_RESTING_WAIT_S
+        self._broadcasts.fired(self._now_s(), longest_s, news)
+
+    def _report(self, final: bool = False) -> None:
+        now_s = self._now_s()
+        report = self._peer.report(now_s, os.getpid(), self._host)
+        report = msgspec.structs.replace(report, final=final)
+        self._sockets.tell_monitor(telemetry.encode(report))
+        self._reports.fired(now_s, LONGEST_REPORT_WAIT_S)
+        if final or report.state not in ("running", self._reported_state):
+            try:
+                storage.save_result(self._folder, report)
+            except OSError as error:
+                # The neighbours and the monitor still need this agent.
+                print(
+                    f"cannot save the result in {self._folder}: {error.strerror}", file=sys.stderr
+                )
+        self._reported_state = report.state
+
+    def _obey(self, frame: bytes, now_s: float) -> None:
+        order = telemetry.decode_order(frame)
+        if order is not None and order.run == self._bundle.run:
+            self._needed_s = now_s
+            self._stopping |= order.stop
+
+    def _is_forgotten(self) -> bool:
+        now_s = self._now_s()
+        if self._peer.state == "running" and now_s < self._born_s + self._bundle.timeout_s:
+            self._needed_s = now_s
+        return now_s - self._needed_s > self._bundle.wiring.linger_s
+
+    def _meets_its_end(self) -> bool:
+        """Carry out a scheduled crash, and say whether the agent is to stay down for good."""
+        for crash in self._bundle.schedule.crash:
+            if crash.at_s <= self._now_s():
+                if not crash.restart:
+                    return True
+                if crash.at_s >= self._born_s:
+                    os.kill(os.getpid(), signal.SIGKILL)
+        return False
+
+    def _is_paused(self) -> bool:
+        schedule = self._bundle.schedule
+        return any(event.holds(self._now_s()) for event in schedule.outages)

@@ -1,0 +1,213 @@
+"""A whole agent but for its sockets and clock: frames and the time go in, frames come out."""
+
+import math
+from collections import Counter
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from agents import packet as wire
+from agents.algorithms import ALGORITHMS
+from agents.algorithms.contract import Algorithm, Message, WrongShapeError
+from agents.arrays import largest
+from agents.calm import Calm
+from agents.costs import local_cost
+from agents.models.custom import CostError
+from agents.packet import BadPacketError, Packet
+from agents.task import Task
+from agents.telemetry import LinkReport, Report, State
+from netem.link import Link
+from netem.schedule import Schedule
+
+
+@dataclass
+class Inbox:
+    """The way in from one neighbour."""
+
+    shim: Link
+    max_bytes: int
+    heard_s: float
+    stale: int = 0
+    rejected: Counter[str] = field(default_factory=Counter)
+
+
+class Peer:
+    def __init__(
+        self,
+        task: Task,
+        run: str,
+        schedule: Schedule,
+        seed: int,
+        incarnation: int = 0,
+        now_s: float = 0.0,
+    ) -> None:
+        self.task, self.run, self.incarnation = task, run, incarnation
+        # The last good estimate of the area's own variables.
+        self.x = task.start[: task.own]
+        self.updates = self.sent = self.sent_bytes = 0
+        self._inboxes = {
+            other.id: Inbox(Link(schedule, seed, other.id, task.id), other.max_bytes, now_s)
+            for other in task.neighbours
+        }
+        self._heard: dict[int, tuple[int, int]] = {}
+        self._calm = Calm(self._inboxes, task.reach, task.method.threshold)
+        self._cost = local_cost(task.model, task.method.penalty)
+        self._ending: tuple[State, str] | None = None
+        self._announced = (-1, -1)
+        self._algorithm: Algorithm | None = None
+        try:
+            self._algorithm = ALGORITHMS[task.method.algorithm](task, self._cost)
+        except CostError as error:
+            self._end("failed", str(error))
+
+    @property
+    def state(self) -> State:
+        if self._ending is not None:
+            return self._ending[0]
+        return "converged" if self._calm.converged else "running"
+
+    @property
+    def has_news(self) -> bool:
+        """Whether the next broadcast would tell the neighbours something that matters."""
+        if self._algorithm is None:
+            return False
+        turn, level = self._announced
+        moved = self._algorithm.turn != turn and not self._calm.is_still
+        return moved or self._calm.level != level
+
+    @property
+    def next_due_s(self) -> float:
+        """When the shim next has a frame to deliver."""
+        return min((inbox.shim.next_due_s for inbox in self._inboxes.values()), default=math.inf)
+
+    def transmit(self) -> bytes | None:
+        """The frame to broadcast, or None from an area that has diverged or failed."""
+        if self._algorithm is None:
+            return None
+        try:
+            message = self._algorithm.transmit()
+        except CostError as error:
+            self._end("failed", str(error))
+            return None
+        self.sent += 1
+        frame = self._frame(message)
+        self.sent_bytes += len(frame)
+        self._announced = message.turn, self._calm.level
+        return frame
+
+    def offer(self, sender: int, frame: bytes, now_s: float) -> None:
+        """Hand a frame that came over a neighbour's link to that link's shim."""
+        inbox = self._inboxes[sender]
+        if len(frame) > inbox.max_bytes:
+            inbox.rejected["oversized"] += 1
+        else:
+            inbox.shim.offer(frame, now_s)
+
+    def receive(self, now_s: float) -> bool:
+        """Take in what the shims let through by now, and say whether any of it was usable."""
+        usable = False
+        for sender, inbox in self._inboxes.items():
+            for frame in inbox.shim.take_due(now_s):
+                try:
+                    taken = self._take(sender, wire.decode(frame, self.task.id))
+                except BadPacketError as error:
+                    inbox.rejected[error.kind] += 1
+                    continue
+                if taken:
+                    inbox.heard_s, usable = now_s, True
+                else:
+                    inbox.stale += 1
+        return usable
+
+    def update(self) -> None:
+        """A converged area rests, until a neighbour's level says that something has moved."""
+        algorithm = self._algorithm
+        if algorithm is None or self._calm.converged:
+            return
+        turn = algorithm.turn
+        try:
+            algorithm.update()
+        except CostError as error:
+            self._end("failed", str(error))
+            return
+        self.updates += algorithm.turn != turn
+        bound = self.task.method.bound
+        if not largest(algorithm.z - self.task.start) <= bound:
+            self._end("diverged", f"its state moved more than {bound:g} from the start")
+            return
+        self.x = algorithm.z[: self.task.own].copy()
+        self._calm.observe(algorithm.z, algorithm.unrest)
+
+    def report(self, now_s: float, pid: int | None, host: str) -> Report:
+        cost = self._own_cost()
+        return Report(
+            run=self.run,
+            id=self.task.id,
+            incarnation=self.incarnation,
+            pid=pid,
+            host=host,
+            state=self.state,
+            reason=self._ending[1] if self._ending else "",
+            clock_s=now_s,
+            updates=self.updates,
+            sent=self.sent,
+            sent_bytes=self.sent_bytes,
+            still=self._calm.is_still,
+            unrest=_if_finite(self._algorithm.unrest) if self._algorithm else None,
+            cost=cost,
+            links={
+                sender: LinkReport(
+                    received=inbox.shim.passed,
+                    dropped=inbox.shim.dropped,
+                    received_bytes=inbox.shim.passed_bytes,
+                    stale=inbox.stale,
+                    rejected=dict(inbox.rejected),
+                    silent_s=now_s - inbox.heard_s,
+                )
+                for sender, inbox in self._inboxes.items()
+            },
+            x=self.x,
+        )
+
+    def _frame(self, message: Message) -> bytes:
+        order = self.incarnation, self.sent
+        return wire.encode(
+            Packet(self.run, self.task.id, *order, self._heard, self._calm.level, message)
+        )
+
+    def _take(self, sender: int, packet: Packet) -> bool:
+        if packet.run != self.run:
+            raise BadPacketError("other_run")
+        if packet.id != sender:
+            raise BadPacketError("stranger")
+        remembered = packet.heard.get(self.task.id, (0, 0))
+        if remembered > (self.incarnation, self.sent):
+            # The neighbour remembers packets that we never sent, so we have been restarted.
+            self.incarnation = remembered[0] + 1
+        order = packet.incarnation, packet.sequence
+        if self._algorithm is None or order <= self._heard.get(sender, (0, 0)):
+            return False
+        try:
+            self._algorithm.receive(sender, packet.message)
+        except WrongShapeError:
+            raise BadPacketError("shape") from None
+        self._heard[sender] = order
+        self._calm.hear(sender, packet.calm)
+        return True
+
+    def _own_cost(self) -> float | None:
+        if self._algorithm is None:
+            return None
+        try:
+            with np.errstate(all="ignore"):
+                return _if_finite(self._cost.value(self._algorithm.z[: self.task.model.size]))
+        except CostError as error:
+            self._end("failed", str(error))
+            return None
+
+    def _end(self, state: State, reason: str) -> None:
+        self._ending, self._algorithm = (state, reason), None
+
+
+def _if_finite(number: float) -> float | None:
+    return number if math.isfinite(number) else None

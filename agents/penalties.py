@@ -1,0 +1,53 @@
+"""What a residual r costs: least squares, the paper's smoothed 1-norm, or Huber's penalty."""
+
+from typing import Annotated, Literal
+
+import numpy as np
+from msgspec import Meta, Struct
+
+from agents.arrays import Floats
+
+Positive = Annotated[float, Meta(gt=0, le=1e300)]
+PenaltyName = Literal["l1", "wls", "huber"]
+Curvature = Literal["majorant", "exact"]
+
+
+class Penalty(Struct, frozen=True):
+    """`wls`: r²/2. `l1`: √(r² + ν). `huber`: r²/2 up to ±delta, and straight beyond."""
+
+    name: PenaltyName = "l1"
+    nu: Positive = 1.0
+    delta: Positive = 1.345
+
+    @property
+    def steepest(self) -> float:
+        """The bound on a robust penalty's slope."""
+        return self.delta if self.name == "huber" else 1.0
+
+    def value(self, r: Floats) -> float:
+        if self.name == "wls":
+            return float(r @ r) / 2
+        if self.name == "l1":
+            return float(np.sqrt(r * r + self.nu).sum())
+        inner = np.minimum(np.abs(r), self.delta)
+        return float(inner @ (np.abs(r) - inner / 2))
+
+    def majorant(self, r: Floats) -> Floats:
+        """The curvature of the parabola that touches at r and never lies below: slope / r."""
+        if self.name == "wls":
+            return np.ones(len(r))
+        if self.name == "l1":
+            return 1 / np.sqrt(r * r + self.nu)
+        return self.delta / np.maximum(np.abs(r), self.delta)
+
+    def flattening(self, slope: Floats, dual: Floats) -> Floats:
+        """The share of the majorant's curvature that a primal-dual Newton step keeps.
+
+        With the dual equal to the slope, this gives the exact second derivative.
+        """
+        if self.name == "wls":
+            return np.ones(len(slope))
+        if self.name == "l1":
+            return 1 - dual * slope
+        outside = np.abs(slope) >= self.delta * (1 - 1e-12)
+        return np.where(outside, 1 - dual * slope / self.delta**2, 1.0)

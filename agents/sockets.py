@@ -1,0 +1,150 @@
+"""An agent's ZeroMQ sockets: one PUB, a SUB for each neighbour, and a DEALER to the monitor."""
+
+import contextlib
+import math
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass
+
+import zmq
+
+from agents.bundle import Bundle, BundleError, Endpoint, KeyPair
+
+MONITOR = -1
+# ZeroMQ gives a link up for good after one refused handshake or oversized frame, and TCP may
+# take minutes to notice a dead peer. So a link that stays silent is built anew.
+FIRST_PATIENCE_S = 3.0
+LAST_PATIENCE_S = 12.0
+# Frames a little too large are counted; much larger ones are not even read.
+OVERSIZE_BYTES = 2**20
+SMALL_FRAME_BYTES = 4096
+
+
+@contextlib.contextmanager
+def open_context(allowed_keys: Collection[str] | None) -> Iterator[zmq.Context[zmq.Socket[bytes]]]:
+    """A context whose CURVE servers admit only these public keys; None means no encryption."""
+    with contextlib.ExitStack() as stack:
+        context = zmq.Context()
+        context.setsockopt(zmq.LINGER, 0)
+        stack.callback(context.destroy)
+        if allowed_keys is not None:
+            # Slow to import, and local runs do without it.
+            from zmq.auth.thread import ThreadAuthenticator
+
+            authenticator = ThreadAuthenticator(context)
+            authenticator.start()
+            stack.callback(authenticator.stop)
+            authenticator.configure_curve_callback("*", _AllowList(frozenset(allowed_keys)))
+        yield context
+
+
+@dataclass(frozen=True)
+class _AllowList:
+    keys: frozenset[str]
+
+    def callback(self, domain: str, key: bytes) -> bool:
+        return key.decode() in self.keys
+
+
+def serve(socket: zmq.Socket[bytes], address: str, keys: KeyPair | None) -> None:
+    """Bind, with the keys in place first so that nobody connects in the clear."""
+    if keys is not None:
+        socket.curve_secretkey = keys.secret.encode()
+        socket.curve_server = True
+    socket.ipv6 = "[" in address
+    try:
+        socket.bind(address)
+    except zmq.ZMQError as error:
+        raise BundleError(f"cannot listen on {address}: {zmq.strerror(error.errno or 0)}") from None
+
+
+@dataclass
+class _Line:
+    socket: zmq.Socket[bytes]
+    patience_s: float
+    silent_since_s: float | None  # None until `mend` finds that nothing new has come
+
+
+class Sockets:
+    def __init__(
+        self, context: zmq.Context[zmq.Socket[bytes]], bundle: Bundle, lifeline: int | None
+    ) -> None:
+        """`lifeline` is a file descriptor that becomes readable when the parent is gone."""
+        self.orphaned = False
+        self._context, self._wiring, self._lifeline = context, bundle.wiring, lifeline
+        self._max_bytes = {other.id: other.max_bytes for other in bundle.task.neighbours}
+        self._poller = zmq.Poller()
+        if lifeline is not None:
+            self._poller.register(lifeline, zmq.POLLIN)
+        self._publisher = context.socket(zmq.PUB)
+        self._publisher.sndhwm = 8
+        self._publisher.maxmsgsize = SMALL_FRAME_BYTES
+        serve(self._publisher, self._wiring.publish, self._wiring.keys)
+        self._lines: dict[int, _Line] = {}
+        self._senders: dict[object, int] = {}
+        for sender in (MONITOR, *self._wiring.neighbours):
+            self._connect(sender, FIRST_PATIENCE_S, None)
+
+    def broadcast(self, frame: bytes) -> None:
+        self._publisher.send(frame)
+
+    def tell_monitor(self, frame: bytes) -> None:
+        """Never blocks: with the monitor away, a few reports queue and the rest are dropped."""
+        with contextlib.suppress(zmq.Again):
+            self._lines[MONITOR].socket.send(frame, zmq.NOBLOCK)
+
+    def wait(self, timeout_s: float) -> list[tuple[int, bytes]]:
+        """Block until something arrives, and return the newest frame from each sender."""
+        frames = []
+        for socket, _ in self._poller.poll(math.ceil(1000 * max(timeout_s, 0.0))):
+            if socket == self._lifeline:
+                self.orphaned = True
+                continue
+            with contextlib.suppress(zmq.Again):
+                frames.append((self._senders[socket], socket.recv(zmq.NOBLOCK)))
+                line = self._lines[self._senders[socket]]
+                line.patience_s, line.silent_since_s = FIRST_PATIENCE_S, None
+        return frames
+
+    def mend(self, now_s: float) -> None:
+        """Rebuild the links on which nothing has arrived for too long. Call it now and then."""
+        for sender, line in list(self._lines.items()):
+            if line.silent_since_s is None:
+                line.silent_since_s = now_s
+            elif now_s - line.silent_since_s > line.patience_s:
+                self._poller.unregister(line.socket)
+                del self._senders[line.socket]
+                line.socket.close(linger=0)
+                self._connect(sender, min(2 * line.patience_s, LAST_PATIENCE_S), now_s)
+
+    def flush(self) -> None:
+        """Give the last report a moment to leave."""
+        self._lines[MONITOR].socket.close(linger=200)
+
+    def _connect(self, sender: int, patience_s: float, now_s: float | None) -> None:
+        if sender == MONITOR:
+            socket = self._context.socket(zmq.DEALER)
+            socket.sndhwm = socket.rcvhwm = 4
+            socket.maxmsgsize = SMALL_FRAME_BYTES
+            self._dial(socket, self._wiring.monitor)
+        else:
+            socket = self._context.socket(zmq.SUB)
+            socket.conflate = True  # only the newest packet matters
+            socket.maxmsgsize = self._max_bytes[sender] + OVERSIZE_BYTES
+            socket.subscribe(b"")
+            self._dial(socket, self._wiring.neighbours[sender])
+        self._poller.register(socket, zmq.POLLIN)
+        self._senders[socket] = sender
+        self._lines[sender] = _Line(socket, patience_s, now_s)
+
+    def _dial(self, socket: zmq.Socket[bytes], end: Endpoint) -> None:
+        socket.reconnect_ivl, socket.reconnect_ivl_max = 5, 250
+        socket.ipv6 = "[" in end.address
+        if self._wiring.keys is not None and end.public_key is not None:
+            socket.curve_publickey = self._wiring.keys.public.encode()
+            socket.curve_secretkey = self._wiring.keys.secret.encode()
+            socket.curve_serverkey = end.public_key.encode()
+        try:
+            socket.connect(end.address)
+        except zmq.ZMQError as error:
+            cause = zmq.strerror(error.errno or 0)
+            raise BundleError(f"cannot connect to {end.address}: {cause}") from None
