@@ -87,6 +87,8 @@ class Problem:
     # Things that the user should know, such as "the measurements are synthetic".
     notes: tuple[str, ...] = ()
     built_in: bool = False
+    # The flags that load this problem again.
+    origin: Mapping[str, Cell] = field(default_factory=dict)
     # A variable that strays further than this from its start has diverged.
     bound: float = 1e12
 
@@ -97,6 +99,18 @@ class Problem:
         for area, part in self.parts.items():
             owners[part.columns[: part.own]] = area
         return owners
+
+    def assemble(self, pieces: Mapping[int, Floats]) -> Floats:
+        """The whole x from the areas' own parts. An area that gave none keeps its start."""
+        x = self.start.copy()
+        for area, piece in pieces.items():
+            part = self.parts[area]
+            x[part.columns[: part.own]] = piece
+        return x
+
+    def distance(self, x: Floats, points: Floats) -> Floats:
+        """How far each estimated point lies from one of these; 0 where there is no value."""
+        return np.asarray(np.nan_to_num(np.linalg.norm(self.subject.points(x) - points, axis=1)))
 
     def area_name(self, area: int) -> str:
         return self.area_names.get(area, str(area))

@@ -1,0 +1,55 @@
+# Every target sets up what it needs in .venv. Only Python 3.11+ and make must be there already.
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
+PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest
+
+.PHONY: run test lint docker-test lab-test browser-test exhaustive-test chaos fuzz soak bench
+
+run: .venv/has-rbj  ## Estimate the IEEE 123 feeder in 13 processes; ARGS adds flags
+	$(BIN)/rbj-launch --topology ieee123 $(ARGS)
+
+test: .venv/has-test  ## The tests that need neither Docker nor root
+	$(PYTEST) -n auto --maxprocesses 4 $(ARGS)
+
+lint: .venv/has-test .venv/has-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+docker-test: .venv/has-test  ## Needs a Docker engine and Compose
+	$(PYTEST) -m docker $(ARGS)
+
+lab-test: .venv/has-test  ## Needs root, sshd, iproute2 and nftables
+	$(PYTEST) -m lab $(ARGS)
+
+browser-test: .venv/has-test .venv/has-browser  ## Needs Chromium
+	$(PYTEST) -m browser $(ARGS)
+
+exhaustive-test: .venv/has-test  ## Every MATPOWER case, and 50 seeds in real processes
+	$(PYTEST) -m exhaustive -n auto --maxprocesses 4 $(ARGS)
+
+chaos: .venv/has-test  ## Thousands of random faulty runs; ARGS="FIRST LAST" picks the seeds
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m tests.chaos $(ARGS)
+
+fuzz: .venv/has-test .venv/has-fuzz  ## Coverage-guided fuzzing of the decoders
+	$(BIN)/python -m tests.fuzz $(ARGS)
+
+soak: .venv/has-test  ## Memory over a ten-minute run
+	$(BIN)/python -m benchmarks.soak $(ARGS)
+
+bench: .venv/has-test .venv/has-bench  ## Speed and scale; ARGS names the benchmarks to run
+	$(BIN)/python -m benchmarks $(ARGS)
+
+$(BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "rbj needs Python 3.11 or later: make PYTHON=python3.11")'
+	$(PYTHON) -m venv .venv || { rm -rf .venv; exit 1; }
+
+.venv/has-rbj: pyproject.toml constraints.txt | $(BIN)/python
+	$(INSTALL) .
+	@touch $@
+
+.venv/has-%: pyproject.toml constraints.txt | $(BIN)/python
+	$(INSTALL) '.[$*]'
+	@touch $@

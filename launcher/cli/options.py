@@ -1,0 +1,165 @@
+"""The flags that `rbj-launch`, `rbj simulate` and `rbj plan` have in common."""
+
+from __future__ import annotations
+
+import functools
+import inspect
+from collections.abc import Callable
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, get_type_hints
+
+import typer
+
+from launcher.errors import InputError
+from launcher.settings import Settings
+
+if TYPE_CHECKING:
+    from launcher.job import Job
+
+PROBLEM, METHOD, FAULTS, STOPPING, OUTPUT = "Problem", "Method", "Faults", "Stopping", "Output"
+
+
+def option(
+    panel: str, text: str, *names: str, metavar: str | None = None, default: str = ""
+) -> Any:
+    return typer.Option(
+        *names, help=text, rich_help_panel=panel, metavar=metavar, show_default=default or False
+    )
+
+
+Out = Annotated[
+    Path | None, option(OUTPUT, "The run folder.", metavar="DIR", default="a new one under runs/")
+]
+Json = Annotated[bool, option(OUTPUT, "Print result.json alone on standard output.", "--json")]
+NoReport = Annotated[bool, option(OUTPUT, "Do not write report.html.", "--no-report")]
+Metrics = Annotated[
+    str | None,
+    option(OUTPUT, "Serve Prometheus metrics, on loopback unless a host is given.", metavar="PORT"),
+]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Flags:
+    """None stands for a flag that was not given, so that a preset can fill it."""
+
+    topology: Annotated[
+        str,
+        option(
+            PROBLEM,
+            "ieee123, sensors, or a MATPOWER .m, pandapower .json or OpenDSS .dss file.",
+            metavar="NAME|FILE",
+        ),
+    ]
+    measurements: Annotated[
+        Path | None,
+        option(PROBLEM, "A CSV of type,bus,value,sigma.", metavar="FILE", default="synthetic"),
+    ] = None
+    areas: Annotated[
+        str | None,
+        option(PROBLEM, "A count, or a bus,area CSV.", metavar="N|FILE", default="by size"),
+    ] = None
+    zero_injections: Annotated[
+        bool,
+        option(PROBLEM, "Use the buses with no load or generation as meters.", "--zero-injections"),
+    ] = False
+    seed: Annotated[
+        int,
+        option(PROBLEM, "Fixes synthetic data, the partition and drops.", metavar="N", default="0"),
+    ] = 0
+    algorithm: Annotated[
+        str | None,
+        option(METHOD, "schur, rbj, rwls, rgd or sync.", metavar="NAME", default="schur"),
+    ] = None
+    cost: Annotated[
+        str | None,
+        option(METHOD, "l1 or huber (robust), or wls.", metavar="NAME", default="l1"),
+    ] = None
+    nu: Annotated[float | None, option(METHOD, "l1 is the sum of √(r² + ν).", default="1")] = None
+    delta: Annotated[
+        float | None, option(METHOD, "huber is quadratic up to this many σ.", default="1.345")
+    ] = None
+    unweighted: Annotated[
+        bool | None, option(METHOD, "Take every σ as 1.", "--unweighted/--weighted")
+    ] = None
+    step: Annotated[
+        str | None,
+        option(METHOD, "The step of the paper's algorithms.", metavar="auto|ε", default="auto"),
+    ] = None
+    curvature: Annotated[
+        str | None,
+        option(METHOD, "majorant, or the paper's exact.", metavar="NAME", default="majorant"),
+    ] = None
+    preset: Annotated[
+        str | None,
+        option(METHOD, "paper: the paper's experiment. Other flags override it.", metavar="NAME"),
+    ] = None
+    loss: Annotated[
+        float | None,
+        option(FAULTS, "The chance of a drop.", metavar="P", default="0.3 if built in, else 0"),
+    ] = None
+    burst: Annotated[
+        float | None, option(FAULTS, "The mean number of drops in a row.", metavar="N")
+    ] = None
+    delay_ms: Annotated[
+        float | None, option(FAULTS, "The delay of each link.", "--delay", metavar="MS")
+    ] = None
+    jitter_ms: Annotated[
+        float | None, option(FAULTS, "How much the delay varies.", "--jitter", metavar="MS")
+    ] = None
+    netem: Annotated[
+        Path | None, option(FAULTS, "A TOML file of faults by link and time.", metavar="FILE")
+    ] = None
+    tol: Annotated[
+        float | None, option(STOPPING, "The accuracy wanted.", metavar="PU", default="1e-8")
+    ] = None
+    timeout_s: Annotated[
+        float | None, option(STOPPING, "When to give up.", "--timeout", metavar="S", default="60")
+    ] = None
+    verify: Annotated[
+        bool | None,
+        option(STOPPING, "Also solve centrally, and report the distance.", default="if built in"),
+    ] = None
+
+    def settings(self, built_in: bool = False) -> Settings:
+        given = asdict(self)
+        for name in ("topology", "measurements", "areas", "zero_injections"):
+            del given[name]
+        if self.step not in (None, "auto"):
+            try:
+                given["step"] = float(given["step"])
+            except ValueError:
+                raise InputError(f"--step must be auto or a number, not {self.step!r}") from None
+        return Settings.of(built_in, **given)
+
+    def job(self, run: str | None = None) -> Job:
+        self.settings()  # a bad flag is refused before any file is read
+        from launcher.job import make_job
+        from launcher.source import load_problem
+
+        problem = load_problem(
+            self.topology, self.measurements, self.areas, self.seed, self.zero_injections
+        )
+        return make_job(problem, self.settings(problem.built_in), run)
+
+
+def with_flags(command: Callable[..., None]) -> Callable[..., None]:
+    """Show typer the fields of `Flags` as options, in place of the command's first parameter."""
+
+    def parameters(source: Callable[..., object]) -> list[inspect.Parameter]:
+        hints = get_type_hints(source, include_extras=True)
+        return [
+            parameter.replace(kind=parameter.KEYWORD_ONLY, annotation=hints[name])
+            for name, parameter in inspect.signature(source).parameters.items()
+        ]
+
+    common = parameters(Flags)
+    every = common + parameters(command)[1:]
+
+    @functools.wraps(command)
+    def expanded(**values: Any) -> None:
+        command(Flags(**{each.name: values.pop(each.name) for each in common}), **values)
+
+    expanded.__signature__ = inspect.Signature(every)  # type: ignore[attr-defined]
+    expanded.__annotations__ = {each.name: each.annotation for each in every}
+    return expanded

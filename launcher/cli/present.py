@@ -1,0 +1,90 @@
+"""What surrounds any run at the command line: Ctrl-C, progress, the summary, the exit status."""
+
+import contextlib
+import signal
+import sys
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import NoReturn
+
+import typer
+
+from launcher.board import Observer
+from launcher.cli.progress import progress_view
+from launcher.cli.summary import summary
+from launcher.cli.terminal import printable, say
+from launcher.files.atomic import claim_folder, release_folder
+from launcher.folder import new_folder
+from launcher.job import Job
+from launcher.result import Result
+
+# Takes the run folder, the observers, and a function that says whether to stop early.
+Runner = Callable[[Path, Sequence[Observer], Callable[[], bool]], Result]
+
+
+def present(
+    job: Job,
+    runner: Runner,
+    out: Path | None,
+    as_json: bool = False,
+    no_report: bool = False,
+    metrics: str | None = None,
+) -> NoReturn:
+    with contextlib.ExitStack() as stack:
+        observers = []
+        if metrics is not None:
+            from launcher.metrics import serve_metrics
+
+            observers.append(stack.enter_context(serve_metrics(metrics)))
+        if out is None:
+            out = new_folder()
+        else:
+            require_unused(out)
+        say(_opening(job))
+        observers.append(stack.enter_context(progress_view()))
+        result = runner(out, observers, stack.enter_context(_interruption()))
+    if as_json:
+        say(summary(result))
+        sys.stdout.buffer.write(result.to_json())
+    else:
+        print(printable(summary(result)))
+    sys.stdout.flush()
+    raise typer.Exit(0 if result.converged else 1)
+
+
+def require_unused(out: Path) -> None:
+    """Refuse a folder that holds anything, before any talk of a run that will not happen."""
+    claim_folder(out)
+    release_folder(out)
+
+
+def _opening(job: Job) -> str:
+    links = len(job.routes.shared)
+    areas = f"{len(job.tasks)} area{'s' * (len(job.tasks) > 1)}, {links} link{'s' * (links != 1)}"
+    headline = f"{job.problem.name}: {areas}, {100 * job.settings.loss:g}% loss"
+    return "\n".join([headline, *(f"note: {note}" for note in job.problem.notes)])
+
+
+@contextlib.contextmanager
+def _interruption() -> Iterator[Callable[[], bool]]:
+    """The first Ctrl-C or SIGTERM ends the run and keeps its estimate; a second ends it at once."""
+    interrupted = threading.Event()
+    numbers = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
+    before = {number: signal.getsignal(number) for number in numbers}
+
+    def restore() -> None:
+        for number, handler in before.items():
+            signal.signal(number, handler)
+
+    def interrupt(*_: object) -> None:
+        interrupted.set()
+        restore()
+
+    for number in numbers:
+        if number != signal.SIGHUP or before[number] != signal.SIG_IGN:  # respect nohup
+            signal.signal(number, interrupt)
+    try:
+        yield interrupted.is_set
+    finally:
+        restore()
