@@ -73,7 +73,8 @@ class _Branches:
 
 
 def _grid(net: Any, path: Path) -> Grid:
-    from pandapower.converter.pypower.to_ppc import to_ppc
+    from pandapower.auxiliary import _init_runse_options
+    from pandapower.pd2ppc import _pd2ppc
     from pandapower.pypower.idx_bus import BUS_TYPE, REF, VA
 
     if len(net.get("tcsc", ())) and net.tcsc.in_service.any():
@@ -82,7 +83,9 @@ def _grid(net: Any, path: Path) -> Grid:
         raise InputError("no ext_grid or slack gen is in service, so nothing is energised", path)
     jumpers = _replace_jumpers(net)
     model = net.user_pf_options.get("trafo_model", "t")
-    case = to_ppc(net, trafo_model=model, init="flat", mode="pf")
+    # The public `to_ppc` drops iron losses, so take the route that pandapower's estimator takes.
+    _init_runse_options(net, "flat", "flat", calculate_voltage_angles=True, trafo_model=model)
+    _, case = _pd2ppc(net)
     bus_rows = net._pd2ppc_lookups["bus"][net.bus.index]
     admittance, branches, kept = _network(net, case, bus_rows)
     if not np.isfinite(admittance.data).all():
@@ -140,7 +143,7 @@ def _network(net: Any, case: Any, bus_rows: Ints) -> tuple[sparse.csr_array, _Br
     in_service: Flags = case["internal"]["branch_is"].copy()
     # An extended ward's inner branch leads to a source, so it is part of the bus's injection.
     in_service[slice(*net._pd2ppc_lookups["branch"].get("xward", (0, 0)))] = False
-    table = net._ppc["branch"][in_service]
+    table = case["branch"][in_service[case["internal"]["branch_is"]]]
     whole, first, second = map(sparse.csr_array, makeYbus(case["baseMVA"], case["bus"], table))
     table = table.real
     ends = table[:, [F_BUS, T_BUS]].astype(np.int64)
