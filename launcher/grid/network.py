@@ -130,6 +130,11 @@ class Grid:
         return np.array(pairs, np.int64).reshape(-1, 2)
 
     @cached_property
+    def node_buses(self) -> Ints:
+        """A number for each node, the same for all the phases of a bus."""
+        return components(self.size, self.bus_mates)
+
+    @cached_property
     def internal_nodes(self) -> Ints:
         """Nodes with no terminal. Nothing can be connected there, so no current is injected."""
         return np.setdiff1d(np.arange(self.size), self.terminals.nodes)

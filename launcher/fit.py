@@ -1,0 +1,54 @@
+"""Outlier flags and a plain verdict, from the residuals of any estimate."""
+
+from dataclasses import dataclass
+from statistics import NormalDist
+
+import numpy as np
+
+from agents.arrays import Flags, Floats
+
+# The chance that measurements with nothing but their stated noise earn any flag at all.
+FALSE_ALARM = 0.05
+LEAST_THRESHOLD = 3.0
+
+
+@dataclass(frozen=True, eq=False)
+class Judgement:
+    outliers: Flags
+    verdict: str = ""
+    # So much disagrees that the fault is in the data as a whole, not in a few meters.
+    implausible: bool = False
+    good: bool = False
+
+
+def outlier_threshold(count: int) -> float:
+    """How many σ make an outlier among this many measurements."""
+    return max(LEAST_THRESHOLD, -NormalDist().inv_cdf(FALSE_ALARM / 2 / max(count, 1)))
+
+
+def judge(residuals: Floats, variables: int, trusted: bool) -> Judgement:
+    """Judge residuals that are in units of σ. Of an estimate that is not trusted, say nothing."""
+    count, threshold = len(residuals), outlier_threshold(len(residuals))
+    if not trusted:
+        return Judgement(np.zeros(count, bool))
+    outliers = np.abs(residuals) > threshold
+    # An estimate can always explain as many measurements as it has variables.
+    spare, flagged = count - variables, int(outliers.sum())
+    if spare <= 0:
+        verdict = "Unchecked: there is no measurement to spare, so a bad one would not show."
+        return Judgement(outliers, verdict)
+    tally = f"{flagged} of {count} measurements {'is' if flagged == 1 else 'are'}"
+    tally += f" more than {threshold:.1f} σ from the estimate"
+    if flagged > max(spare / 2, 2):
+        return Judgement(outliers, f"Poor fit: {tally}.", implausible=True)
+    freedom = max(spare - flagged, 1)
+    spread = float(np.sqrt((residuals[~outliers] ** 2).sum() / freedom))
+    if spread > 1.5 + 2 / np.sqrt(freedom):
+        noise = f"the noise is about {spread:.1f} times what the σ values say"
+        return Judgement(outliers, f"Loose fit: {noise}{f', and {tally}' if flagged else ''}.")
+    if flagged:
+        return Judgement(
+            outliers, f"Good fit but for outliers: {tally}.", good=flagged < spare / 10
+        )
+    verdict = f"Good fit: all {count} measurements are within {threshold:.1f} σ of the estimate."
+    return Judgement(outliers, verdict, good=True)

@@ -1,0 +1,161 @@
+"""A single-phase network as tables of buses and branches, and the grid that they make."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+from scipy import sparse
+
+from agents.arrays import Complexes, Flags, Floats, Ints
+from launcher.errors import InputError
+from launcher.grid.network import DEAD, BranchEnds, Grid, Terminals, components, no_load_angles
+from launcher.grid.powerflow import solve_power_flow
+
+# A line below this, in per unit, is a closed switch: its current would be lost in rounding.
+NO_IMPEDANCE = 1e-8
+
+
+@dataclass(frozen=True, eq=False)
+class Buses:
+    """In per unit. `voltages` is where the power flow begins, and what generators hold."""
+
+    labels: Sequence[str]
+    injections: Complexes
+    shunts: Complexes
+    voltages: Complexes
+    passive: Flags
+    slack: Flags
+    held: Flags
+
+
+@dataclass(frozen=True, eq=False)
+class Branches:
+    """Each is a π section, behind an ideal transformer at the first of its two buses."""
+
+    buses: Ints
+    impedances: Complexes
+    charging: Floats
+    ratios: Floats
+    shifts: Floats
+    in_service: Flags
+
+    @property
+    def switches(self) -> Flags:
+        plain = (self.ratios == 1) & (self.shifts == 0)
+        return np.asarray(self.in_service & plain & (np.abs(self.impedances) < NO_IMPEDANCE))
+
+
+def build_grid(
+    name: str, base_mva: float, buses: Buses, branches: Branches, path: Path | None = None
+) -> Grid:
+    nodes, reference_buses = _find_nodes(buses, branches, path)
+    size, live = int(nodes.max()) + 1, np.flatnonzero(nodes != DEAD)
+    pairs = nodes[branches.buses]
+    in_service = branches.in_service & (pairs != DEAD).all(axis=1)
+    carrying = np.flatnonzero(in_service & ~branches.switches)
+    currents = _end_currents(branches, pairs, carrying, size)
+    shunts = buses.shunts.copy()
+    for side in branches.buses[branches.switches].T:
+        np.add.at(shunts, side, 0.5j * branches.charging[branches.switches])
+    gather = sparse.csr_array((np.ones(len(live)), (nodes[live], live)), (size, len(nodes)))
+    admittance = gather[:, branches.buses.ravel()] @ currents
+    admittance += sparse.diags_array(np.asarray(gather @ shunts))
+    start_angles = no_load_angles(
+        size,
+        pairs[carrying],
+        branches.shifts[carrying],
+        1 / np.abs(branches.impedances[carrying]),
+        nodes[reference_buses],
+        np.angle(buses.voltages[reference_buses]),
+    )
+    return Grid(
+        name=name,
+        base_mva=base_mva,
+        terminals=Terminals(buses.labels, nodes, buses.passive),
+        ends=BranchEnds(
+            terminals=branches.buses.ravel(),
+            far_terminals=branches.buses[:, ::-1].ravel(),
+            circuits=_circuits(branches.buses),
+            currents=currents,
+            in_service=in_service.repeat(2),
+        ),
+        admittance=admittance,
+        references=nodes[reference_buses],
+        start_angles=start_angles,
+        solve=partial(_solve, admittance, buses, nodes, reference_buses, start_angles, path),
+        path=path,
+    )
+
+
+def _find_nodes(buses: Buses, branches: Branches, path: Path | None) -> tuple[Ints, Ints]:
+    """Each bus's node, and the reference bus of each live island."""
+    count = len(buses.labels)
+    islands = components(count, branches.buses[branches.in_service])
+    joined = np.bincount(islands)[islands] > 1
+    sources = np.flatnonzero((buses.slack | buses.held) & joined)
+    if not len(sources):
+        raise InputError("no branch in service leads to a reference bus or a generator", path)
+    sources = sources[np.argsort(~buses.slack[sources], kind="stable")]
+    live_islands, firsts = np.unique(islands[sources], return_index=True)
+    live = np.isin(islands, live_islands)
+    nodes = np.full(count, DEAD)
+    merged = components(count, branches.buses[branches.switches])
+    nodes[live] = np.unique(merged[live], return_inverse=True)[1]
+    return nodes, sources[firsts]
+
+
+def _end_currents(branches: Branches, pairs: Ints, carrying: Ints, size: int) -> sparse.csr_array:
+    """Branch k has the rows 2k and 2k + 1."""
+    series = 1 / branches.impedances[carrying]
+    own = series + 0.5j * branches.charging[carrying]
+    turns = branches.ratios[carrying] * np.exp(1j * branches.shifts[carrying])
+    entries = [own / np.abs(turns) ** 2, -series / turns.conj(), -series / turns, own]
+    rows = 2 * carrying[:, None] + [0, 0, 1, 1]
+    places = rows.ravel(), np.tile(pairs[carrying], 2).ravel()
+    return sparse.csr_array((np.column_stack(entries).ravel(), places), (pairs.size, size))
+
+
+def _circuits(pairs: Ints) -> list[str]:
+    seen: Counter[tuple[int, int]] = Counter()
+    circuits = []
+    for low, high in np.sort(pairs).tolist():
+        seen[low, high] += 1
+        circuits += [str(seen[low, high])] * 2
+    return circuits
+
+
+def _solve(
+    admittance: sparse.csr_array,
+    buses: Buses,
+    nodes: Ints,
+    reference_buses: Ints,
+    start_angles: Floats,
+    path: Path | None,
+) -> Complexes:
+    size, live = len(start_angles), nodes != DEAD
+    powers, saved = np.zeros(size, complex), np.ones(size, complex)
+    np.add.at(powers, nodes[live], buses.injections[live])
+    # Of merged buses, the one with the most say gives the voltage.
+    for chosen in (live, live & buses.held, live & buses.slack, reference_buses):
+        saved[nodes[chosen]] = buses.voltages[chosen]
+    slack = np.isin(np.arange(size), np.union1d(nodes[buses.slack], nodes[reference_buses]))
+    held = np.isin(np.arange(size), nodes[buses.held])
+    flat = np.where(slack, saved, np.where(held, np.abs(saved), 1) * np.exp(1j * start_angles))
+    solutions = []
+    for start in (saved, flat):
+        voltages = solve_power_flow(admittance, powers, start, slack, held)
+        if voltages is not None:
+            solutions.append(voltages)
+            # A start that lacks a transformer's shift can lead to a collapsed solution.
+            if np.abs(voltages).min() > 0.5:
+                break
+    if not solutions:
+        raise InputError(
+            "the power flow does not converge, so there is no true state to make measurements"
+            " from; check the loads and their units, or give --measurements",
+            path,
+        )
+    return max(solutions, key=lambda voltages: np.abs(voltages).min())

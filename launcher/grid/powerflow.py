@@ -1,0 +1,60 @@
+"""Newton's power flow, which gives synthetic measurements their true state."""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from agents.arrays import Complexes, Flags, largest
+
+MAX_ITERATIONS = 30
+# Convergence is quadratic, so the step after one of this size is lost in rounding.
+LAST_STEP = 1e-8
+
+
+def solve_power_flow(
+    admittance: sparse.csr_array, powers: Complexes, start: Complexes, slack: Flags, held: Flags
+) -> Complexes | None:
+    """The voltages that give these injections, or None if Newton's method does not find them.
+
+    `slack` nodes keep their start. `held` nodes keep its magnitude, whatever reactive power
+    that takes.
+    """
+    state = np.concatenate([np.angle(start), np.abs(start)])
+    angles, magnitudes = np.split(state, 2)
+    free = np.flatnonzero(np.concatenate([~slack, ~slack & ~held]))
+    if not len(free):
+        return start
+    for _ in range(MAX_ITERATIONS):
+        voltages = magnitudes * np.exp(1j * angles)
+        currents = admittance @ voltages
+        excess = voltages * currents.conj() - powers
+        jacobian = _jacobian(admittance, voltages, currents)[free][:, free]
+        try:
+            step = splu(jacobian.tocsc()).solve(np.concatenate([excess.real, excess.imag])[free])
+        except RuntimeError:
+            return None
+        state[free] -= step
+        if not largest(step) < 1e6 or magnitudes.min() <= 0:
+            return None
+        if largest(step) < LAST_STEP:
+            return np.asarray(magnitudes * np.exp(1j * angles))
+    return None
+
+
+def _jacobian(
+    admittance: sparse.csr_array, voltages: Complexes, currents: Complexes
+) -> sparse.csr_array:
+    """The slopes of P, then Q, by the angles, then the magnitudes."""
+    size, entries = len(voltages), admittance.tocoo()
+    rows = np.concatenate([entries.row, np.arange(size)])
+    columns = np.concatenate([entries.col, np.arange(size)])
+    through_current = voltages[entries.row] * (entries.data * voltages[entries.col]).conj()
+    through_voltage = voltages * currents.conj()
+    by_angle = 1j * np.concatenate([-through_current, through_voltage])
+    by_magnitude = np.concatenate([through_current, through_voltage]) / np.abs(voltages[columns])
+    slopes = np.concatenate([by_angle.real, by_magnitude.real, by_angle.imag, by_magnitude.imag])
+    places = (
+        np.concatenate([rows, rows, rows + size, rows + size]),
+        np.concatenate([columns, columns + size] * 2),
+    )
+    return sparse.csr_array((slopes, places), (2 * size, 2 * size))

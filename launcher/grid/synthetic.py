@@ -1,0 +1,101 @@
+"""Measurements made from a grid's power flow, with noise and outliers from a seed."""
+
+from dataclasses import replace
+from typing import Literal
+
+import numpy as np
+
+from agents.arrays import Flags, Floats, Ints
+from launcher.errors import InputError
+from launcher.grid.network import DEAD, Grid, spanning_tree
+from launcher.grid.readings import AT_BUS, VOLTAGES, Kind, Readings, true_values
+
+MeterSet = Literal["phasor", "scada"]
+
+# What a metered bus reads: its voltage, and its injection.
+METERS = {
+    "phasor": ((Kind.v_re, Kind.v_im), (Kind.i_re, Kind.i_im)),
+    "scada": ((Kind.vm,), (Kind.p, Kind.q)),
+}
+PAPER_OUTLIERS = 0.1
+MAX_NOISE = 1000.0
+
+
+def synthesise(
+    grid: Grid,
+    seed: int,
+    kind: MeterSet = "phasor",
+    coverage: float = 1.0,
+    noise: float = 1.0,
+    outliers: float = PAPER_OUTLIERS,
+) -> tuple[Readings, Flags]:
+    """The measurements, and which of them are outliers. With no noise they keep the usual σ."""
+    _check(seed, coverage, noise, outliers)
+    random = np.random.default_rng(seed)
+    places = _place_meters(grid, kind, coverage, random)
+    exact, voltage = true_values(grid, places, grid.state), np.isin(places.kinds, VOLTAGES)
+    sizes, count = np.abs(exact), len(places)
+    if kind == "phasor":
+        sigmas = np.maximum(np.sqrt(sizes), np.where(voltage, 0.1, 0.01))
+        sigmas *= np.where(voltage, 1e-3, 0.1)
+        shares = np.where(voltage, *(random.uniform(*r, count) for r in [(0.01, 0.0125), (0.5, 1)]))
+        blunders = sizes * shares
+    else:
+        sigmas = np.where(voltage, 0.004, np.maximum(0.02 * sizes, 1e-3 * grid.base_mva))
+        blunders = sigmas * random.uniform(10, 20, count)
+    corrupt = random.permutation(count) < round(outliers * count)
+    errors = noise * sigmas * random.standard_normal(count)
+    errors += corrupt * blunders * random.choice([-1, 1], count)
+    return replace(places, values=exact + errors, sigmas=sigmas * (noise or 1)), corrupt
+
+
+def _check(seed: int, coverage: float, noise: float, outliers: float) -> None:
+    if seed < 0:
+        raise InputError(f"--seed must not be negative, and is {seed}")
+    for flag, value in [("--coverage", coverage), ("--outliers", outliers)]:
+        if not 0 <= value <= 1:
+            raise InputError(f"{flag} must lie between 0 and 1, and is {value:g}")
+    if noise != 0 and not 1e-6 <= noise <= MAX_NOISE:
+        raise InputError(f"--noise must be 0, or from 1e-6 to {MAX_NOISE:g}, and is {noise:g}")
+
+
+def _place_meters(
+    grid: Grid, kind: MeterSet, coverage: float, random: np.random.Generator
+) -> Readings:
+    """Meters at a share of the buses, and for each other bus a flow meter that leads to it."""
+    nodes = grid.terminals.nodes
+    metered, ends = np.ones(grid.size, bool), np.empty(0, np.int64)
+    if coverage < 1:
+        metered, ends = _thin_out(grid, coverage, random)
+    metered[list(grid.known)] = False
+    terminals = np.flatnonzero((nodes != DEAD) & metered[nodes])
+    voltages, injections = METERS[kind]
+    sets = [(one, terminals, np.full(len(terminals), AT_BUS)) for one in voltages + injections]
+    sets += [(one, grid.ends.terminals[ends], ends) for one in injections]
+    kinds = np.concatenate([np.full(len(sites), one) for one, sites, _ in sets])
+    blank: Floats = np.zeros(len(kinds))
+    return Readings(
+        kinds=kinds,
+        terminals=np.concatenate([sites for _, sites, _ in sets]),
+        ends=np.concatenate([flows for _, _, flows in sets]),
+        values=blank,
+        sigmas=blank,
+    )
+
+
+def _thin_out(grid: Grid, coverage: float, random: np.random.Generator) -> tuple[Flags, Ints]:
+    """The nodes that keep their meters, and the branch ends whose flows stand in for the rest."""
+    buses, ends, nodes = grid.node_buses, grid.ends, grid.terminals.nodes
+    count = int(buses.max()) + 1
+    parents = np.full(count, -1)
+    tree = spanning_tree(count, buses[grid.links[0]], np.unique(buses[grid.references]))
+    parents[tree[:, 1]] = tree[:, 0]
+    usable = np.flatnonzero(np.diff(ends.currents.indptr) > 0)
+    near, far = nodes[ends.terminals[usable]], nodes[ends.far_terminals[usable]]
+    feeding = (far != DEAD) & (parents[buses[near]] == buses[far])
+    fed, firsts = np.unique(near[feeding], return_index=True)
+    # A bus needs its own meters unless every phase of it can be seen from its parent.
+    needy = np.isin(np.arange(count), buses[np.setdiff1d(np.arange(grid.size), fed)])
+    ranks = np.argsort(np.lexsort([random.random(count), ~needy]))
+    metered = (needy | (ranks < round(coverage * count)))[buses]
+    return metered, usable[feeding][firsts][~metered[fed]]
