@@ -97,6 +97,9 @@ class Grid:
     notes: tuple[str, ...] = ()
     # None for a built-in grid.
     path: Path | None = None
+    # Each node's magnitude with no load, where 1 would be a poor start: a regulator has almost no
+    # impedance, so 1 pu on both its sides means thousands of per unit of current.
+    start_magnitudes: Floats | float = 1.0
 
     @property
     def size(self) -> int:

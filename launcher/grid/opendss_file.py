@@ -56,6 +56,7 @@ def read_opendss(path: Path) -> Grid:
         coordinates=_coordinates([bus.position for bus in owners]),
     )
     references = _references(circuit, [owners[terminal].name for terminal in live], admittance)
+    unloaded = _unloaded(admittance, references, state[references])
     return Grid(
         name=path.stem,
         base_mva=PHASE_BASE_MVA,
@@ -63,7 +64,8 @@ def read_opendss(path: Path) -> Grid:
         ends=_branch_ends(network, places, currents[:, live], nodes),
         admittance=admittance,
         references=references,
-        start_angles=np.angle(_unloaded(admittance, references, state[references])),
+        start_angles=np.angle(unloaded),
+        start_magnitudes=np.abs(unloaded),
         solve=lambda: state,
         notes=("taps and capacitors are where OpenDSS's controls left them",) * circuit.regulated,
         path=path,
