@@ -1,16 +1,12 @@
 """Measurements made from a grid's power flow, with noise and outliers from a seed."""
 
 from dataclasses import replace
-from typing import Literal
 
 import numpy as np
 
 from agents.arrays import Flags, Floats, Ints
-from launcher.errors import InputError
 from launcher.grid.network import DEAD, Grid, spanning_tree
 from launcher.grid.readings import AT_BUS, VOLTAGES, Kind, Readings, true_values
-
-MeterSet = Literal["phasor", "scada"]
 
 # What a metered bus reads: its voltage, and its injection.
 METERS = {
@@ -18,28 +14,28 @@ METERS = {
     "scada": ((Kind.vm,), (Kind.p, Kind.q)),
 }
 PAPER_OUTLIERS = 0.1
-MAX_NOISE = 1000.0
 
 
 def synthesise(
     grid: Grid,
     seed: int,
-    kind: MeterSet = "phasor",
+    kind: str = "phasor",
     coverage: float = 1.0,
     noise: float = 1.0,
-    outliers: float = PAPER_OUTLIERS,
+    outliers: float | None = None,
 ) -> tuple[Readings, Flags]:
     """The measurements, and which of them are outliers. With no noise they keep the usual σ."""
-    _check(seed, coverage, noise, outliers)
+    if outliers is None:
+        outliers = PAPER_OUTLIERS if kind == "phasor" and noise else 0.0
     random = np.random.default_rng(seed)
     places = _place_meters(grid, kind, coverage, random)
     exact, voltage = true_values(grid, places, grid.state), np.isin(places.kinds, VOLTAGES)
     sizes, count = np.abs(exact), len(places)
     if kind == "phasor":
-        sigmas = np.maximum(np.sqrt(sizes), np.where(voltage, 0.1, 0.01))
-        sigmas *= np.where(voltage, 1e-3, 0.1)
-        shares = np.where(voltage, *(random.uniform(*r, count) for r in [(0.01, 0.0125), (0.5, 1)]))
-        blunders = sizes * shares
+        sigmas = np.where(voltage, 1e-3, 0.1) * np.sqrt(sizes)
+        sigmas = np.maximum(sigmas, np.where(voltage, 1e-4, 1e-3))
+        least, most = np.where(voltage, 1 / 100, 1 / 2), np.where(voltage, 1 / 80, 1)
+        blunders = sizes * random.uniform(least, most)
     else:
         sigmas = np.where(voltage, 0.004, np.maximum(0.02 * sizes, 1e-3 * grid.base_mva))
         blunders = sigmas * random.uniform(10, 20, count)
@@ -49,19 +45,7 @@ def synthesise(
     return replace(places, values=exact + errors, sigmas=sigmas * (noise or 1)), corrupt
 
 
-def _check(seed: int, coverage: float, noise: float, outliers: float) -> None:
-    if seed < 0:
-        raise InputError(f"--seed must not be negative, and is {seed}")
-    for flag, value in [("--coverage", coverage), ("--outliers", outliers)]:
-        if not 0 <= value <= 1:
-            raise InputError(f"{flag} must lie between 0 and 1, and is {value:g}")
-    if noise != 0 and not 1e-6 <= noise <= MAX_NOISE:
-        raise InputError(f"--noise must be 0, or from 1e-6 to {MAX_NOISE:g}, and is {noise:g}")
-
-
-def _place_meters(
-    grid: Grid, kind: MeterSet, coverage: float, random: np.random.Generator
-) -> Readings:
+def _place_meters(grid: Grid, kind: str, coverage: float, random: np.random.Generator) -> Readings:
     """Meters at a share of the buses, and for each other bus a flow meter that leads to it."""
     nodes = grid.terminals.nodes
     metered, ends = np.ones(grid.size, bool), np.empty(0, np.int64)
