@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import threading
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
@@ -16,30 +17,35 @@ from launcher.run import run
 from launcher.settings import Settings
 
 
-def launch(problem: Problem, *, out: Path | str | None = None, **options: Any) -> Result:
+def launch(
+    problem: Problem, *, out: Path | str | None = None, report: bool = True, **options: Any
+) -> Result:
     """Solve in one process for each area, and wait for the result.
 
     `options` are the flags of `rbj-launch`: `algorithm`, `cost`, `nu`, `delta`, `unweighted`,
     `step`, `curvature`, `preset`, `loss`, `burst`, `delay_ms`, `jitter_ms`, `netem`, `seed`, `tol`,
-    `timeout_s` and `verify`. A run folder is written only if `out` names one.
+    `timeout_s` and `verify`. A run folder is written only if `out` names one, and it holds
+    `report.html` unless `report` is false.
     """
     job, interrupted = _job(problem, options), threading.Event()
     # A thread of its own has an event loop of its own, whatever the caller's is doing.
     with contextlib.closing(LocalBackend()) as backend, ThreadPoolExecutor(1) as pool:
         try:
             running = run(job, backend, _path(out), is_interrupted=interrupted.is_set)
-            return pool.submit(asyncio.run, running).result()
+            result = pool.submit(asyncio.run, running).result()
         finally:
             interrupted.set()
+    return _reported(result, report)
 
 
 async def launch_async(
-    problem: Problem, *, out: Path | str | None = None, **options: Any
+    problem: Problem, *, out: Path | str | None = None, report: bool = True, **options: Any
 ) -> Result:
     """`launch`, to be awaited. Cancelling it ends the agents."""
     job = _job(problem, options)
     with contextlib.closing(LocalBackend()) as backend:
-        return await run(job, backend, _path(out))
+        result = await run(job, backend, _path(out))
+    return await asyncio.to_thread(_reported, result, report)
 
 
 def simulate(
@@ -48,10 +54,24 @@ def simulate(
     rounds: int | None = None,
     wake_spread: float = 1.0,
     out: Path | str | None = None,
+    report: bool = True,
     **options: Any,
 ) -> Result:
     """Solve in this process, on virtual time. It takes the same `options` as `launch`."""
-    return simulator.simulate(_job(problem, options), rounds, wake_spread, _path(out))
+    result = simulator.simulate(_job(problem, options), rounds, wake_spread, _path(out))
+    return _reported(result, report)
+
+
+def _reported(result: Result, wanted: bool) -> Result:
+    """A report that cannot be written is no reason to lose the result."""
+    if wanted and result.folder is not None:
+        try:
+            from launcher.report import write_report
+
+            write_report(result.folder)
+        except Exception as error:
+            warnings.warn(f"no report was written: {error}", RuntimeWarning, stacklevel=3)
+    return result
 
 
 def _job(problem: Problem, options: dict[str, Any]) -> Job:

@@ -50,6 +50,8 @@ def present(
     else:
         print(printable(summary(result)))
     sys.stdout.flush()
+    if not no_report:
+        _write_report(out)
     raise typer.Exit(0 if result.converged else 1)
 
 
@@ -57,6 +59,16 @@ def require_unused(out: Path) -> None:
     """Refuse a folder that holds anything, before any talk of a run that will not happen."""
     claim_folder(out)
     release_folder(out)
+
+
+def _write_report(folder: Path) -> None:
+    """The result is already safe, so nothing that happens here may change the exit status."""
+    try:
+        from launcher.report import write_report
+
+        write_report(folder)
+    except (Exception, KeyboardInterrupt) as error:
+        say(f"warning: no report was written: {str(error) or type(error).__name__}")
 
 
 def _opening(job: Job) -> str:

@@ -1,0 +1,17 @@
+"""`report.html`: a run in pictures, made from the files of its folder alone.
+
+`record` reads the folder. `diagram`, `profile`, `convergence` and `traffic` make the figures, as
+the plain data that plotly.js draws, and `page` puts them between the verdict and the tables.
+"""
+
+from pathlib import Path
+
+from launcher.files.atomic import write_atomically
+from launcher.report.page import render
+from launcher.report.record import read_record
+
+
+def write_report(folder: Path) -> Path:
+    path = folder / "report.html"
+    write_atomically(path, render(read_record(folder)))
+    return path
