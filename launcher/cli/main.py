@@ -20,11 +20,12 @@ def launch() -> None:
 
 
 def tools() -> None:
+    from launcher.cli.report import report
     from launcher.cli.simulate import simulate
 
     app = _new_app()
     app.callback()(_about)
-    for command in (simulate,):
+    for command in (simulate, report):
         app.command()(command)
     _run(app, "rbj")
 
