@@ -8,12 +8,17 @@ import numpy as np
 from agents.arrays import Floats, Ints
 from agents.models.linear import LinearModel
 from launcher.areas import assign_areas
+from launcher.fit import judge
 from launcher.partition import MAX_DEFAULT_AREAS
 from launcher.problem import Fit, Problem, Sketch, Table, split
 from launcher.sensors.survey import AXES, Survey, read_survey
 from launcher.sensors.synthetic import synthesise_survey
 
 SENSORS_PER_AREA = 30
+IMPLAUSIBLE = (
+    "Most residuals are implausible: check that σ is in the same unit as x and y, and that every"
+    " vector points from sensor to to_sensor."
+)
 
 
 def load_sensor_problem(
@@ -90,7 +95,7 @@ class SensorSubject:
         survey, dimensions = self.survey, self.survey.dimensions
         labels = np.array([*survey.labels, ""], object)
         residuals = self.model.residuals(x)
-        outliers = trusted & (np.abs(residuals) > 4)
+        judgement = judge(residuals, self.model.size, trusted)
         table: Table = {
             "sensor": labels[survey.sensors].repeat(dimensions).tolist(),
             "to_sensor": labels[survey.targets].repeat(dimensions).tolist(),
@@ -99,9 +104,10 @@ class SensorSubject:
             "sigma": self.model.sigmas.tolist(),
             "estimate": self.model.predict(x).tolist(),
             "residual": residuals.tolist(),
-            "outlier": outliers.tolist(),
+            "outlier": judgement.outliers.tolist(),
         }
-        return Fit(table, int(outliers.sum()))
+        warnings = (IMPLAUSIBLE,) * judgement.implausible
+        return Fit(table, int(judgement.outliers.sum()), judgement.verdict, warnings)
 
     def sketch(self) -> Sketch:
         truth = self.survey.truth
