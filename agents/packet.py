@@ -53,7 +53,7 @@ def encode(packet: Packet) -> bytes:
             "heard": {str(j): newest for j, newest in packet.heard.items()},
             "calm": packet.calm,
             "turn": message.turn,
-            "seen": {str(j): turn for j, turn in message.seen.items()},
+            "mark": {str(j): mark for j, mark in message.marks.items()},
             "x": _to_bytes(message.x),
             "rho": {str(j): _to_bytes(rho) for j, rho in message.rho.items()},
             "xi": {str(j): _to_bytes(xi) for j, xi in message.xi.items()},
@@ -79,7 +79,7 @@ def decode(frame: bytes, reader: int) -> Packet:
 def _read(fields: dict[str, Any], reader: int) -> Packet:
     key = str(reader)
     rho, xi = fields["rho"].get(key), fields["xi"].get(key)
-    heard, seen = fields["heard"].get(key), fields["seen"].get(key)
+    heard, mark = fields["heard"].get(key), fields["mark"].get(key)
     if not isinstance(fields["run"], str):
         raise TypeError
     return Packet(
@@ -94,7 +94,7 @@ def _read(fields: dict[str, Any], reader: int) -> Packet:
             rho={} if rho is None else {reader: _from_bytes(rho)},
             xi={} if xi is None else {reader: _from_bytes(xi)},
             turn=_counter(fields["turn"]),
-            seen={} if seen is None else {reader: _counter(seen)},
+            marks={} if mark is None else {reader: _counter(mark)},
         ),
     )
 

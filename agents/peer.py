@@ -19,6 +19,9 @@ from agents.telemetry import LinkReport, Report, State
 from netem.link import Link
 from netem.schedule import Schedule
 
+# An algorithm may stop waiting for a neighbour that has been silent for this long.
+ABSENT_S = 3.0
+
 
 @dataclass
 class Inbox:
@@ -54,6 +57,7 @@ class Peer:
         self._cost = local_cost(task.model, task.method.penalty)
         self._ending: tuple[State, str] | None = None
         self._announced = (-1, -1)
+        self._absent: list[int] = []
         self._algorithm: Algorithm | None = None
         try:
             self._algorithm = ALGORITHMS[task.method.algorithm](task, self._cost)
@@ -106,6 +110,7 @@ class Peer:
     def receive(self, now_s: float) -> bool:
         """Take in what the shims let through by now, and say whether any of it was usable."""
         usable = False
+        self._absent = []
         for sender, inbox in self._inboxes.items():
             for frame in inbox.shim.take_due(now_s):
                 try:
@@ -117,6 +122,8 @@ class Peer:
                     inbox.heard_s, usable = now_s, True
                 else:
                     inbox.stale += 1
+            if now_s - inbox.heard_s > ABSENT_S:
+                self._absent.append(sender)
         return usable
 
     def update(self) -> None:
@@ -126,7 +133,7 @@ class Peer:
             return
         turn = algorithm.turn
         try:
-            algorithm.update()
+            algorithm.update(self._absent)
         except CostError as error:
             self._end("failed", str(error))
             return

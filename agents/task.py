@@ -20,6 +20,8 @@ class Method(Struct, frozen=True):
     threshold: Positive
     # A variable that strays this far from its start has diverged.
     bound: Positive
+    # Whether the links between areas form no loop.
+    on_tree: bool
     # The rest serves the paper's algorithms.
     curvature: Curvature = "majorant"
     step: Positive = 1.0

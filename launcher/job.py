@@ -60,7 +60,14 @@ def make_job(problem: Problem, settings: Settings, run: str | None = None) -> Jo
     if is_schur and routes.has_loops:
         threshold = min(threshold, LOOSEST_TOL_WITH_LOOPS) / LOOP_MARGIN
     penalty = Penalty(settings.cost, float(settings.nu), float(settings.delta))
-    method = Method(settings.algorithm, penalty, threshold, problem.bound, settings.curvature)
+    method = Method(
+        settings.algorithm,
+        penalty,
+        threshold,
+        problem.bound,
+        not routes.has_loops,
+        settings.curvature,
+    )
     if not is_schur:
         method = tune(method, problem, settings)
     weighted = problem.unweighted() if settings.unweighted else problem

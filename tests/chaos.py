@@ -19,12 +19,15 @@ import numpy as np
 
 import rbj
 from launcher.central import solve_centrally
+from launcher.grid.estimation import grid_problem
+from launcher.grid.formats import load_grid
+from launcher.grid.synthetic import synthesise
 from launcher.job import make_job
 from launcher.network import ROUND_S, VirtualNetwork
 from launcher.settings import Settings
 from netem.schedule import Crash, Partition, Pause, Rule, Schedule
 
-CALM_ROUNDS = 3000
+CALM_ROUNDS = 2000
 # With λmin·ε below this, the paper's algorithms get only a short calm, and need not finish.
 SLOW_RATE = 0.05
 SLOW_CALM_ROUNDS = 150
@@ -66,7 +69,10 @@ def random_problem(rng, seed):
         return "sensors", rbj.sensor_network(sensors, anchors, 2, areas, seed)
     with tempfile.TemporaryDirectory() as folder:
         kind = random_grid(rng, Path(folder, "chaos.m"))
-        return kind, rbj.load(Path(folder, "chaos.m"), areas=areas, seed=seed)
+        grid = load_grid(str(Path(folder, "chaos.m")))
+    meters = str(rng.choice(["phasor", "phasor", "scada"]))
+    readings, _ = synthesise(grid, seed, meters, outliers=0.1 if meters == "phasor" else 0.02)
+    return f"{kind} {meters}", grid_problem(grid, readings, areas, seed)
 
 
 def random_schedule(rng, areas, calm_s):
@@ -104,8 +110,10 @@ def random_schedule(rng, areas, calm_s):
     )
 
 
-def random_settings(rng, seed):
+def random_settings(rng, seed, kind):
     algorithm = rng.choice(["schur"] * 4 + ["rbj", "rwls", "rgd", "sync"])
+    if kind.endswith("scada"):
+        algorithm = "schur"
     cost = "wls" if algorithm == "rwls" else rng.choice(["l1", "wls"])
     tol = 10.0 ** -rng.integers(3, 9)
     return Settings(algorithm=str(algorithm), cost=str(cost), tol=tol, seed=seed)
@@ -115,7 +123,7 @@ def play(seed):
     """Raise AssertionError if a promise is broken; else say what was run and how it ended."""
     rng = np.random.default_rng(seed)
     kind, problem = random_problem(rng, seed)
-    settings = random_settings(rng, seed)
+    settings = random_settings(rng, seed, kind)
     stormy_rounds = int(rng.integers(10, 150))
     schedule = random_schedule(rng, list(problem.parts), stormy_rounds * ROUND_S)
     job = replace(make_job(problem, settings, "chaos"), schedule=schedule)
@@ -156,7 +164,7 @@ def main(first="0", last="5000"):
     with ProcessPoolExecutor() as pool:
         outcomes = Counter(pool.map(outcome, range(int(first), int(last)), chunksize=10))
     for (kind, algorithm, ending), count in sorted(outcomes.items()):
-        print(f"{count:6}  {kind:8}{algorithm:6}{ending}")
+        print(f"{count:6}  {kind:15}{algorithm:6}{ending}")
     return 1 if ("", "", "FAILED") in outcomes else 0
 
 

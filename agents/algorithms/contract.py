@@ -1,5 +1,6 @@
 """What every algorithm offers, and the message that they exchange."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Protocol
@@ -23,8 +24,8 @@ class Message:
     xi: dict[int, Floats]
     # Rises whenever the sender's state advances.
     turn: int
-    # The last turn that the sender has taken in from each neighbour.
-    seen: dict[int, int] = field(default_factory=dict)
+    # A number for each neighbour. The paper's algorithms acknowledge its last turn with it.
+    marks: dict[int, int] = field(default_factory=dict)
 
 
 class Algorithm(Protocol):
@@ -38,7 +39,8 @@ class Algorithm(Protocol):
     def receive(self, sender: int, message: Message) -> None:
         """Keep what a neighbour says, or raise `WrongShapeError` and keep nothing of it."""
 
-    def update(self) -> None: ...
+    def update(self, absent: Collection[int]) -> None:
+        """`absent` are the neighbours that have been silent for a long time."""
 
 
 @lru_cache(maxsize=256)

@@ -1,6 +1,7 @@
 """The paper's algorithms: Resilient Block Jacobi, two special cases of it, and Algorithm 1."""
 
 import math
+from collections.abc import Collection
 
 import numpy as np
 from scipy.linalg.lapack import dposv
@@ -42,11 +43,11 @@ class Rbj:
         self._take_x(other, x)
         self._rho[sender] = rho
         self._seen[sender] = message.turn
-        self._acknowledged[sender] = message.seen.get(self._id, -1)
+        self._acknowledged[sender] = message.marks.get(self._id, -1)
         # After a restart, carry on from the turn that the neighbour remembers.
         self.turn = max(self.turn, self._acknowledged[sender])
 
-    def update(self) -> None:
+    def update(self, absent: Collection[int]) -> None:
         direction = self._direction()
         # Stepping again and again on a stale rho would multiply the step.
         oldest = min(self._acknowledged.values(), default=self.turn)
@@ -130,10 +131,10 @@ class Rwls(Rbj):
         super().__init__(task, cost)
         self._hessian = cost.derivatives(self.z, "exact")[1]
 
-    def update(self) -> None:
+    def update(self, absent: Collection[int]) -> None:
         # Without every xi the block is too soft, and a first step could throw x far off.
         if len(self._seen) == len(self._neighbours):
-            super().update()
+            super().update(absent)
 
     def _evaluate(self) -> tuple[Floats, Floats]:
         return self._cost.gradient(self.z), self._hessian
@@ -173,7 +174,7 @@ class Sync(Rbj):
         if message.turn > self.turn + 1:  # only after a restart
             self.turn = message.turn - message.turn % 2
 
-    def update(self) -> None:
+    def update(self, absent: Collection[int]) -> None:
         if any(self._seen.get(j, -1) < self.turn for j in self._neighbours):
             return
         if self.turn % 2:

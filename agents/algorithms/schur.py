@@ -6,12 +6,14 @@ it how the cost changes once this area, and all behind it, has re-optimised. The
 """
 
 import math
+from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
 
 from agents.algorithms.contract import Message, expect, upper
 from agents.algorithms.elimination import Elimination, solve_upper, triangularise
+from agents.algorithms.warm_up import WarmUp
 from agents.arrays import Floats, Ints, largest, positions, sum_by
 from agents.costs import LocalCost
 from agents.models.phasor import PhasorModel
@@ -21,10 +23,8 @@ from agents.task import Task
 DAMPING = 1e-3
 # Power-flow equations are linear enough over this many per unit or radians.
 MAX_PHASOR_STEP = 0.3
-# A robust penalty begins as least squares, until the steps are small or the turns run out.
-LINEAR_WARM_TURNS = 2
-PHASOR_WARM_TURNS = range(4, 40)
-PHASOR_WARM_STEP = 1e-2
+# Warm-up steps: for power-flow equations, with and without waiting; and for anything else.
+WAITED_STEPS, UNWAITED_STEPS, PLAIN_STEPS = 3, 10, 2
 MAX_ATTEMPTS = 40
 
 
@@ -54,7 +54,13 @@ class Schur:
         self._id, self._own, self._cost = task.id, task.own, cost
         self._modelled = task.model.size
         self._is_phasor = isinstance(task.model, PhasorModel)
-        self._warming = True
+        self._start = task.start
+        if self._is_phasor and task.method.on_tree:
+            self._warm_up = WarmUp(WAITED_STEPS, [other.id for other in task.neighbours])
+        else:
+            self._warm_up = WarmUp(UNWAITED_STEPS if self._is_phasor else PLAIN_STEPS, [])
+        self._waits = self._is_phasor and task.method.on_tree
+        self._marks: dict[int, int] | None = None
         shared = [other.shared for other in task.neighbours]
         boundary = np.unique(np.concatenate([np.empty(0, np.int64), *shared]))
         self._elimination = Elimination(cost.pattern, cost.row_count, len(self.z), boundary)
@@ -70,36 +76,65 @@ class Schur:
         self._damping = DAMPING * min(1.0, self._weakest_row())
         self._rho: dict[int, Floats] = {}
         self._xi: dict[int, Floats] = {}
-        self.update()
+        self.update([])
 
     def transmit(self) -> Message:
-        return Message(self.z[: self._own].copy(), self._rho, self._xi, self.turn)
+        return Message(
+            self.z[: self._own].copy(), self._rho, self._xi, self.turn, self._marks or {}
+        )
 
     def receive(self, sender: int, message: Message) -> None:
         side = self._sides[sender]
         size = len(side.shared)
         rho = expect(message.rho.get(self._id), 2 * size)
         xi = expect(message.xi.get(self._id), size * (size + 1) // 2)
+        mark = message.marks.get(self._id, 0)
+        if self._warm_up.is_outdated(sender, mark):
+            return
+        if self._warm_up.hear(sender, mark):
+            self.z = self._start.copy()
+            self._marks = None
         self._stack[side.heard_places] = side.root[upper(size)] = xi
         side.c, side.z0 = rho[:size], rho[size:]
 
-    def update(self) -> None:
+    def update(self, absent: Collection[int]) -> None:
+        warm_up = self._warm_up
+        if self._waits and not warm_up.is_over:
+            self._step_in_company(absent)
+            return
         disagreement = self._recentre_messages()
-        z = self.z[: self._modelled]
+        step, length = self._trusted_step()
+        self._write_replies()
+        self.z += step
+        if warm_up.is_over:
+            self.unrest = max(length, disagreement)
+        else:
+            warm_up.stepped()
+
+    def _step_in_company(self, absent: Collection[int]) -> None:
+        """Step if every area's word is in, and speak only when there is more to pass on."""
+        warm_up, self.unrest = self._warm_up, math.inf
+        warm_up.do_without(absent)
+        if warm_up.may_step:
+            self._recentre_messages()
+            self.z += self._solve()
+            warm_up.stepped()
+        elif warm_up.marks() == self._marks:
+            return
+        self._recentre_messages()
+        self._solve()
+        self._write_replies()
+
+    def _trusted_step(self) -> tuple[Floats, float]:
+        """The step to take, and how long the full one would have been."""
         for _ in range(MAX_ATTEMPTS):
-            step = self._solve(z)
+            step = self._solve()
             length = largest(step)
             if self._is_phasor and length > MAX_PHASOR_STEP:
                 step *= MAX_PHASOR_STEP / length
-            if self._cost.accept(z, step[: self._modelled]):
-                break
-        else:
-            step[:] = 0.0
-        self._write_replies()
-        self.z += step
-        self.turn += 1
-        self.unrest = math.inf if self._warming else max(length, disagreement)
-        self._warming = self._warming and not self._is_warm(length)
+            if self._cost.accept(self.z[: self._modelled], step[: self._modelled]):
+                return step, length
+        return np.zeros(len(self.z)), length
 
     def _weakest_row(self) -> float:
         """The scale of the cost, so that damping stays negligible in any units."""
@@ -117,8 +152,9 @@ class Schur:
                 disagreement = max(disagreement, largest(offset))
         return disagreement
 
-    def _solve(self, z: Floats) -> Floats:
-        self._elimination.reduce(*self._cost.rows(z, self._warming), self._damping)
+    def _solve(self) -> Floats:
+        entries, right = self._cost.rows(self.z[: self._modelled], not self._warm_up.is_over)
+        self._elimination.reduce(entries, right, self._damping)
         rows, columns = self._reduced_here
         self._stack[rows, columns] = self._elimination.root.buffer[self._reduced_there]
         whole = self._stack.copy(order="F")
@@ -127,7 +163,8 @@ class Schur:
         return self._elimination.complete(solve_upper(whole, whole[: whole.shape[1] - 1, -1]))
 
     def _write_replies(self) -> None:
-        self._rho, self._xi = {}, {}
+        self._rho, self._xi, self._marks = {}, {}, self._warm_up.marks()
+        self.turn += 1
         width = self._stack.shape[1] - 1
         for j, side in self._sides.items():
             others = np.asfortranarray(self._stack[side.others_rows][:, side.others_columns])
@@ -135,12 +172,6 @@ class Schur:
             c = others[width - len(side.shared) : width, -1]
             self._rho[j] = np.concatenate([c, self.z[side.shared]])
             self._xi[j] = others[side.reply_places]
-
-    def _is_warm(self, length: float) -> bool:
-        if not self._is_phasor:
-            return self.turn >= LINEAR_WARM_TURNS
-        settled = self.turn in PHASOR_WARM_TURNS and length < PHASOR_WARM_STEP
-        return settled or self.turn >= PHASOR_WARM_TURNS.stop
 
 
 def _side(shared: Ints, boundary: Ints, top: int, height: int) -> Side:

@@ -72,7 +72,7 @@ def test_a_terminal_gets_a_row_for_each_area(tmp_path):
     with subprocess.Popen(arguments, stdout=theirs, stderr=theirs, env=environment):
         os.close(theirs)
         shown = b""
-        with open(ours, "rb", buffering=0) as screen:
+        with os.fdopen(ours, "rb", buffering=0) as screen:
             while b"files" not in shown:
                 shown += screen.read(65536)
             for agent in json.loads((tmp_path / "agents.json").read_text()):

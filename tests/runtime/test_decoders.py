@@ -36,7 +36,7 @@ def altered(frame, **changes):
 def test_the_packet_is_plain_msgpack_as_the_protocol_page_describes(target):
     frame = target.sender.transmit()
     fields = msgpack.unpackb(frame)
-    assert list(fields) == "v run id inc seq heard calm turn seen x rho xi crc".split()  # noqa: SIM905
+    assert list(fields) == "v run id inc seq heard calm turn mark x rho xi crc".split()  # noqa: SIM905
     assert fields["crc"] == zlib.crc32(frame[:-4]).to_bytes(4, "big")
     assert len(np.frombuffer(fields["x"], "<f8")) == target.sender.task.own
     assert set(fields["rho"]) == {str(other.id) for other in target.sender.task.neighbours}
