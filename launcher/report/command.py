@@ -19,7 +19,7 @@ DEFAULTS = {
     "rounds": None,
 }
 # These are worth reading, or have defaults that depend on the problem.
-ALWAYS = ("algorithm", "cost", "loss", "seed", "verify")
+ALWAYS = ("algorithm", "loss", "seed", "verify")
 
 
 def repeat_command(record: Record) -> str:

@@ -40,9 +40,9 @@ class _Clock:
     end_s: float
     births_s: dict[int, float]
 
-    def of_fault(self, at_s: float, area: int | None = None) -> float:
-        born_s = self.births_s.get(area) if area is not None else None
-        return at_s + (min(self.births_s.values()) if born_s is None else born_s)
+    def of_fault(self, at_s: float, *areas: int) -> float:
+        births_s = [self.births_s[area] for area in areas if area in self.births_s]
+        return at_s + min(births_s or self.births_s.values())
 
 
 def convergence(record: Record) -> Figure | None:
@@ -57,14 +57,15 @@ def convergence(record: Record) -> Figure | None:
     span = [0, clock.end_s or 1.0]
     line = {"color": INK, "width": 1, "dash": "dot"}
     goal = {"name": "target", "mode": "lines", "hoverinfo": "skip", "line": line}
-    data += [goal | {"x": span, "y": [target, target]}, *_marks(record, clock)]
+    marks = list(_marks(record, clock))
+    data += [goal | {"x": span, "y": [target, target]}, *marks]
     time = "virtual time (s)" if record.setup.simulated else "time since the first report (s)"
     layout = {
         "height": 400,
         "xaxis": axis(time, range=[-0.01 * span[1], 1.01 * span[1]]),
-        "yaxis": axis("unrest", type="log", domain=[0, 0.93]),
+        "yaxis": axis("unrest", type="log", domain=[0, 0.88 if marks else 1]),
         # Crashes and restarts have a strip of their own, above the curves.
-        "yaxis2": {"domain": [0.93, 1], "range": [-1, 1], "visible": False, "fixedrange": True},
+        "yaxis2": {"domain": [0.88, 1], "range": [-0.5, 1.5], "visible": False, "fixedrange": True},
         "shapes": [*itertools.islice(_bands(record, clock), MAX_BANDS)],
     }
     caption = (
@@ -118,7 +119,7 @@ def _curve(record: Record, area: int, clock: _Clock, colour: str) -> Spec:
     return {
         # A lone sample makes no line.
         "mode": "lines+markers" if few or np.isfinite(y).sum() < 3 else "lines",
-        "name": f"area {name}" if len(record.lives) == 1 else name,
+        "name": f"area {name}" if area == min(record.lives) else name,
         "meta": [name],
         "x": plain(x),
         "y": plain(y),
@@ -140,7 +141,7 @@ def _marks(record: Record, clock: _Clock) -> Iterator[Spec]:
                 "x": [at_s for _, at_s in chosen],
                 "y": [0] * len(chosen),
                 "text": names,
-                "textposition": "middle left",
+                "textposition": "top center",
                 "cliponaxis": False,
                 "marker": {"color": colour, "symbol": symbol, "size": 10},
                 "hovertemplate": f"{kind} of %{{text}} at %{{x:.3f}} s<extra></extra>",
@@ -155,13 +156,15 @@ def _crashes_and_restarts(record: Record, clock: _Clock) -> Iterator[tuple[str, 
             planned.setdefault(crash.area, []).append(crash.at_s)
             yield "crash", crash.area, max(at_s, 0.0)
     for area, lives in record.lives.items():
-        for before, after in itertools.pairwise(lives):
-            last, first = before[-1], after[0]
-            if not any(
-                before[0].clock_s <= at_s <= first.clock_s for at_s in planned.get(area, [])
-            ):
-                yield "crash", area, last.time_s - clock.zero_s
-            yield "restart", area, first.time_s - clock.zero_s
+        last: Sample | None = None
+        born_s = 0.0
+        for life in lives:
+            first = life[0]
+            if first.incarnation:
+                if not any(born_s <= at_s <= first.clock_s for at_s in planned.get(area, [])):
+                    yield "crash", area, (last or first).time_s - clock.zero_s
+                yield "restart", area, first.time_s - clock.zero_s
+            last, born_s = life[-1], first.clock_s
 
 
 def _bands(record: Record, clock: _Clock) -> Iterator[Spec]:
@@ -172,7 +175,7 @@ def _bands(record: Record, clock: _Clock) -> Iterator[Spec]:
         *(("link fault", rule, ()) for rule in schedule.link),
     ]
     for kind, event, areas in events:
-        start_s, end_s = clock.of_fault(event.at_s), clock.of_fault(event.end_s)
+        start_s, end_s = (clock.of_fault(edge, *areas) for edge in (event.at_s, event.end_s))
         is_constant = kind == "link fault" and not event.at_s and end_s > clock.end_s
         if start_s > clock.end_s or end_s < 0 or is_constant:
             continue
@@ -190,7 +193,7 @@ def _bands(record: Record, clock: _Clock) -> Iterator[Spec]:
             "line": {"width": 0},
             "label": {
                 "text": text if len(events) <= 8 else "",
-                "textposition": "bottom left",
+                "textposition": "top left",
                 "font": {"size": 11, "color": MUTED},
             },
         }

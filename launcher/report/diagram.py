@@ -18,12 +18,15 @@ from launcher.report.figure import (
     dots,
     literal,
     number,
+    sampling_note,
 )
 from launcher.report.record import Record
 
 TITLES = {"grid": "Grid", "sensors": "Sensor network", "custom": "Areas"}
 TIES = {"grid": "tie line", "sensors": "between areas", "custom": "link"}
+TIE_DASH = "3px,2px"
 MAX_METERS_IN_HOVER = 6
+MAX_RINGS = 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +37,7 @@ class _Graph:
     edges: list[tuple[int, int]]
     texts: list[str]
     points: Floats | None = None
+    # The vertices with a suspect meter, the worst first.
     flagged: list[int] = field(default_factory=list)
 
 
@@ -48,15 +52,19 @@ def diagram(record: Record) -> Figure:
     vertices["marker"]["color"] = [colours[area] for area in graph.areas]
     data = [vertices | {"showlegend": False}]
     if graph.flagged:
-        x, y = points[graph.flagged].T
-        ring = {"size": size * 1.5 + 2, "line": {"width": min(size / 5, 1.5)}}
+        x, y = points[graph.flagged[:MAX_RINGS]].T
+        ring = {"size": size * 1.3 + 4, "line": {"width": 1.3}}
         data.append(dots("suspect meter", x, y, None, symbol="circle-open", color=ALARM, **ring))
+    if any(graph.areas[one] != graph.areas[other] for one, other in graph.edges):
+        # This draws nothing but its entry in the legend.
+        line = {"color": INK, "dash": TIE_DASH, "width": 1.5}
+        data.append({"name": TIES[kind], "mode": "lines", "x": [None], "y": [None], "line": line})
     layout = {
-        "height": 320 if kind == "custom" or len(points) < 20 else 600,
+        "height": 320 if len(points) < 20 else 600 if len(points) < 1000 else 780,
         "margin": {"l": 4, "r": 4, "t": 34, "b": 4},
         "xaxis": {"visible": False},
         "yaxis": {"visible": False, "scaleanchor": "x"},
-        "shapes": _lines(graph, points, colours, TIES[kind], width=min(size / 4, 2)),
+        "shapes": _lines(graph, points, colours, width=min(size / 4, 2)),
         "annotations": _area_labels(record, graph, points, colours),
     }
     return Figure("diagram", TITLES[kind], _caption(record, graph), data, layout)
@@ -68,9 +76,11 @@ def _caption(record: Record, graph: _Graph) -> str:
         sentences.append("Degraded areas are grey.")
     if graph.points is None:
         sentences.append("The layout is automatic, not geographic.")
+    if len(graph.flagged) > MAX_RINGS:
+        sentences.append(f"The worst {MAX_RINGS} places with suspect meters are ringed.")
     if record.sketch.kind != "custom":
         sentences.append(f"Hover over a {record.noun} for its values, and drag to zoom.")
-    return " ".join(sentences)
+    return " ".join(sentences) + sampling_note(len(graph.areas))
 
 
 def _graph_of_areas(record: Record) -> _Graph:
@@ -116,8 +126,7 @@ def _suspects(record: Record, vertices: list[int]) -> dict[int, list[str]]:
 
 def _known_points(record: Record) -> Floats | None:
     """Sensors stand where they were estimated to be, unless that went wrong."""
-    converged = record.outcome is not None and record.outcome.status == "converged"
-    if record.sketch.kind == "sensors" and converged:
+    if record.sketch.kind == "sensors" and record.converged:
         points = np.column_stack([record.estimated("x"), record.estimated("y")])
     else:
         points = np.array(record.sketch.coordinates or [(0.0, 0.0)])
@@ -138,7 +147,7 @@ def _fitted(points: Floats) -> Floats:
 
 
 def _lines(
-    graph: _Graph, points: Floats, colours: dict[int | None, str], tie_name: str, width: float
+    graph: _Graph, points: Floats, colours: dict[int | None, str], width: float
 ) -> list[Spec]:
     """One path for each colour. A scatter trace would make an SVG element of every edge."""
     spots = [f"{x},{y}" for x, y in points.tolist()]
@@ -152,9 +161,9 @@ def _lines(
         line = {"color": colour, "width": width}
         shape: Spec = {"type": "path", "path": "".join(path), "layer": "below", "line": line}
         if colour == INK:
-            line["dash"] = "3px,2px"
+            line["dash"] = TIE_DASH
             # Where ties are many, they must not drown the areas.
-            shape |= {"name": tie_name, "showlegend": True, "opacity": 1 if len(path) < 60 else 0.4}
+            shape["opacity"] = 1 if len(path) < 60 else 0.4
         shapes.append(shape)
     return shapes
 

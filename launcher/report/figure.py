@@ -37,7 +37,7 @@ class Figure:
     def spec(self) -> Spec:
         base = {
             "height": 340,
-            "margin": {"l": 64, "r": 12, "t": 34, "b": 44},
+            "margin": {"l": 76, "r": 12, "t": 34, "b": 44},
             "font": {"family": "system-ui, Helvetica, Arial, sans-serif", "color": MUTED},
             "hovermode": "closest",
             "hoverlabel": {"bgcolor": "white", "bordercolor": FAINT, "font": {"color": INK}},
@@ -49,11 +49,13 @@ class Figure:
 
 def axis(title: str, **settings: Any) -> Spec:
     return {
-        "title": {"text": title, "font": {"size": 12}},
+        "title": {"text": title, "font": {"size": 12}, "standoff": 12},
         "gridcolor": RULE,
         "zeroline": False,
         "automargin": True,
         "exponentformat": "e",
+        "minorloglabels": "complete",
+        "minexponent": 3 if settings.get("type") == "log" else 7,
         **settings,
     }
 
@@ -64,6 +66,10 @@ def dots(name: str, x: Floats, y: Floats, hover: list[str] | None, **marker: Any
         marker["maxdisplayed"] = MAX_MARKERS
     hovering = {"hoverinfo": "skip"} if hover is None else {"hoverinfo": "text", "hovertext": hover}
     return {**trace, **hovering, "marker": marker}
+
+
+def sampling_note(count: int) -> str:
+    return " Markers are thinned out until you zoom in." * (count > MAX_MARKERS)
 
 
 def plain(values: Floats) -> list[float]:

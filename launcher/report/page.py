@@ -12,7 +12,6 @@ import msgspec
 from launcher.errors import InputError
 from launcher.files.text import read_bytes
 from launcher.report import prose
-from launcher.report.command import repeat_command
 from launcher.report.convergence import convergence, cost_by_round
 from launcher.report.diagram import diagram
 from launcher.report.figure import Figure
@@ -45,7 +44,7 @@ def render(record: Record) -> bytes:
         verdict=prose.verdict(record),
         headline_figures=prose.headline_figures(record),
         remarks=prose.remarks(record),
-        command=escape(repeat_command(record)),
+        command=prose.command(record),
         figures="\n".join(_section(figure) for make in FIGURES if (figure := make(record))),
         suspects=prose.suspects(record),
         footer=escape(f"rbj {record.setup.version} · run {record.setup.run}"),

@@ -11,6 +11,7 @@ from launcher.report.figure import (
     ALARM,
     FAINT,
     INK,
+    MAX_MARKERS,
     MAX_NAMED_AREAS,
     PALETTE,
     Figure,
@@ -21,6 +22,7 @@ from launcher.report.figure import (
     literal,
     number,
     plain,
+    sampling_note,
 )
 from launcher.report.record import Record
 
@@ -39,7 +41,7 @@ def profile(record: Record) -> Figure | None:
     if record.estimate is None:
         return None
     if record.sketch.kind == "grid":
-        return _voltages(record, _rank(record))
+        return _voltages(record)
     if record.sketch.kind == "custom":
         return _simple(record, "Solution", axis("value"), record.estimated("value"))
     if record.truth is None:
@@ -51,19 +53,20 @@ def profile(record: Record) -> Figure | None:
 
 
 def _simple(record: Record, title: str, y_axis: Spec, values: Floats) -> Figure:
-    ranks = _rank(record)
+    ranks = _rank(record, values)
     layout = _frame(record, ranks) | {"yaxis": y_axis, "showlegend": False}
-    caption = f"Each {record.noun}, grouped and coloured by area."
+    caption = f"Each {record.noun}, grouped and coloured by area." + _caveat(record)
     return Figure("profile", title, caption, _estimates(record, ranks, values), layout)
 
 
-def _voltages(record: Record, ranks: _Ranks) -> Figure:
+def _voltages(record: Record) -> Figure:
     estimate = record.estimated("vm")
+    ranks = _rank(record, estimate)
     rows, readings, suspect = _measured_magnitudes(record)
     truth = np.empty(0) if record.truth is None else np.hypot(*record.truth.T[:2])
     low, high = _range(np.concatenate([estimate, truth, readings[~suspect]]))
     headings, data = hover.headings(record), []
-    caption = "Voltage magnitudes, grouped by area."
+    caption = "Voltage magnitudes, grouped by area." + _caveat(record)
     for name, chosen, colour in (("measured", ~suspect, FAINT), ("suspect", suspect, ALARM)):
         if chosen.any():
             at, y = rows[chosen], readings[chosen]
@@ -75,18 +78,25 @@ def _voltages(record: Record, ranks: _Ranks) -> Figure:
             trace["marker"] |= {"size": ranks.size + 1, "symbol": "x-thin"}
             trace["marker"]["line"] = {"color": colour, "width": min(ranks.size / 4, 1.3)}
             if (y != y.clip(low, high)).any():
-                shapes = np.select([y > high, y < low], ["y-up", "y-down"], "x-thin")
-                trace["marker"]["symbol"] = np.char.replace(shapes, "y-", "triangle-").tolist()
+                shapes = np.select([y > high, y < low], ["triangle-up", "triangle-down"], "x-thin")
+                trace["marker"]["symbol"] = shapes.tolist()
                 caption += " A triangle is a reading beyond the scale."
             data.append(trace)
-    data += _estimates(record, ranks, estimate)
     if len(truth):
         dash = {"symbol": "line-ew", "line": {"color": INK, "width": min(ranks.size / 5, 1.2)}}
-        data.append(dots("truth", ranks.places, truth, None, size=ranks.size + 1, **dash))
+        data.append(dots("truth", ranks.places, truth, None, size=ranks.size + 2, **dash))
+    data += _estimates(record, ranks, estimate)
     margin = 0.03 * (high - low)
     y_axis = axis("voltage (pu)", range=[low - margin, high + margin])
     layout = _frame(record, ranks) | {"yaxis": y_axis, "height": 380}
     return Figure("profile", "Voltage profile", caption, data, layout)
+
+
+def _caveat(record: Record) -> str:
+    note = sampling_note(len(record.sketch.labels))
+    if record.degraded_areas:
+        return f"{note} Degraded areas are shaded red; do not rely on their values."
+    return note + " The run did not converge; these are its last values." * (not record.converged)
 
 
 def _range(values: Floats) -> tuple[float, float]:
@@ -123,25 +133,38 @@ def _estimates(record: Record, ranks: _Ranks, values: Floats) -> list[Spec]:
         colours = area_colours(record)
         trace = dots("estimate", ranks.places, values, texts, size=ranks.size)
         trace["marker"]["color"] = [colours[area] for area in record.sketch.areas]
-        return [trace]
+        return [trace, *_outline(ranks, values)]
     phases, series = np.array(record.sketch.phases), []
     for phase, colour in zip(sorted(set(record.sketch.phases)), itertools.cycle(PALETTE)):
         rows = np.flatnonzero(phases == phase)
         name, own = f"estimate, phase {literal(phase)}", [texts[row] for row in rows]
         x, y = ranks.places[rows], values[rows]
         series.append(dots(name, x, y, own, size=ranks.size, color=colour))
-    return series
+    return series + _outline(ranks, values)
 
 
-def _rank(record: Record) -> _Ranks:
+def _outline(ranks: _Ranks, values: Floats) -> list[Spec]:
+    """Where markers are thinned out, a line through every value keeps the extremes in sight."""
+    if len(values) <= MAX_MARKERS:
+        return []
+    order = np.argsort(ranks.places)
+    line = {"mode": "lines", "line": {"color": INK, "width": 0.5}, "showlegend": False}
+    return [
+        line | {"x": plain(ranks.places[order]), "y": plain(values[order]), "hoverinfo": "skip"}
+    ]
+
+
+def _rank(record: Record, values: Floats) -> _Ranks:
+    """In the order of the file, or else, where that would be a mere cloud, the highest first."""
     labels, areas = record.sketch.labels, record.sketch.areas
     places: dict[str, int] = {}
     spans: dict[int | None, tuple[int, int]] = {}
-    for row in sorted(range(len(labels)), key=lambda row: (areas[row] is not None, areas[row])):
+    rows = np.argsort(-values).tolist() if len(labels) > MAX_MARKERS else range(len(labels))
+    for row in sorted(rows, key=lambda row: (areas[row] is not None, areas[row])):
         if labels[row] not in places:
             place = places[labels[row]] = len(places)
             spans[areas[row]] = spans.get(areas[row], (place, place))[0], place
-    size = float(np.clip(75 / len(places) ** 0.5, 2.5, 7))
+    size = float(np.clip(62 / len(places) ** 0.5, 3.5, 7))
     return _Ranks(np.array([places[label] for label in labels], float), spans, size)
 
 
@@ -155,7 +178,7 @@ def _frame(record: Record, ranks: _Ranks) -> Spec:
     last = float(ranks.places.max())
     return {
         "xaxis": axis(
-            "area (degraded ones in red)" if record.degraded_areas else "area",
+            "area",
             tickvals=plain(np.array([sum(spans[area]) / 2 for area in named])),
             ticktext=[literal(record.area_name(area)) for area in named],
             showgrid=False,

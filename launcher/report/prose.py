@@ -1,7 +1,9 @@
 """The parts of the page that are words and tables, as HTML. All the run's text is escaped here."""
 
+import re
 from html import escape
 
+from launcher.report.command import repeat_command
 from launcher.report.figure import number
 from launcher.report.record import Record
 
@@ -32,10 +34,12 @@ def verdict(record: Record) -> str:
 
 def subject(record: Record) -> str:
     setup = record.setup
+    # A custom cost takes a penalty only if it is made of residuals.
+    own = record.sketch.kind == "custom" and record.residuals is None
     parts = [
         _counted(len(set(record.sketch.labels)), record.noun),
         _counted(len(setup.area_names), "area"),
-        f"{setup.settings.get('algorithm')}, {setup.settings.get('cost')} cost",
+        f"{setup.settings.get('algorithm')}, {'custom' if own else setup.settings.get('cost')} cost",
         *["simulated"] * setup.simulated,
     ]
     return f"<b>{escape(setup.name)}</b> · {escape(' · '.join(parts))}"
@@ -55,9 +59,8 @@ def headline_figures(record: Record) -> str:
         for name, distance in distances.items():
             if distance is not None:
                 figures[name] = f"{distance:.1e} {record.setup.unit}"
-    if record.links:
-        dropped = sum(link.dropped for link in record.links)
-        offered = dropped + sum(link.received for link in record.links)
+    dropped = sum(link.dropped for link in record.links)
+    if offered := dropped + sum(link.received for link in record.links):
         figures[f"of {offered:,} packets lost"] = f"{dropped / offered:.1%}"
     if _is_judged(record):
         figures[_plural("suspect measurement", len(record.suspects))] = f"{len(record.suspects):,}"
@@ -72,6 +75,12 @@ def remarks(record: Record) -> str:
         f'<li class="{kind.lower()}"><b>{kind}:</b> {escape(text)}</li>'
         for kind, text in [*(("Warning", warning) for warning in warnings), *notes]
     )
+
+
+def command(record: Record) -> str:
+    """A line may break between flags, but not at a hyphen."""
+    pieces = re.split(" (?=--)", repeat_command(record))
+    return " ".join(f"<span>{escape(piece)}</span>" for piece in pieces)
 
 
 def suspects(record: Record) -> str:
@@ -110,8 +119,7 @@ def _suspects_table(record: Record) -> str:
 
 
 def _is_judged(record: Record) -> bool:
-    converged = record.outcome is not None and record.outcome.status == "converged"
-    return converged and record.residuals is not None and "outlier" in record.residuals
+    return record.converged and record.residuals is not None and "outlier" in record.residuals
 
 
 def _counted(count: int, noun: str) -> str:

@@ -41,6 +41,10 @@ class Record:
         return NOUNS[self.sketch.kind]
 
     @property
+    def converged(self) -> bool:
+        return self.outcome is not None and self.outcome.status == "converged"
+
+    @property
     def degraded_areas(self) -> list[int]:
         return [] if self.outcome is None else self.outcome.degraded_areas
 
@@ -62,7 +66,7 @@ class Record:
     @cached_property
     def suspects(self) -> list[int]:
         """The rows of the residuals that are flagged, the worst first."""
-        if self.residuals is None or self.outcome is None or self.outcome.status != "converged":
+        if self.residuals is None or not self.converged:
             return []
         flags, sizes = self.residuals.texts("outlier"), np.abs(self.residuals.numbers("residual"))
         return [row for row in np.argsort(-sizes, kind="stable").tolist() if flags[row] == "true"]
@@ -91,10 +95,9 @@ class Record:
 
     @cached_property
     def links(self) -> list[Link]:
-        """The directed links that carried anything, over all the lives of their receivers."""
+        """The counts of the directed links, over all the lives of their receivers."""
         links = self._links_last_heard_of() if self.outcome is None else self.outcome.links
-        used = (link for link in links if link.received + link.dropped)
-        return sorted(used, key=lambda link: (sorted((link.sender, link.receiver)), link.sender))
+        return sorted(links, key=lambda link: (sorted((link.sender, link.receiver)), link.sender))
 
     def _links_last_heard_of(self) -> list[Link]:
         counts = defaultdict(list)

@@ -1,9 +1,12 @@
 """The loss and the traffic of each directed link."""
 
+import math
+
 import numpy as np
 
-from launcher.report.figure import BLUE, FAINT, INK, Figure, axis, dots, literal
+from launcher.report.figure import BLUE, FAINT, INK, Figure, axis, dots, literal, number
 from launcher.report.record import Record
+from launcher.report.stored import Link
 
 MAX_NAMED_LINKS = 60
 
@@ -16,16 +19,10 @@ def traffic(record: Record) -> Figure | None:
         f"{literal(record.area_name(link.sender))}→{literal(record.area_name(link.receiver))}"
         for link in links
     ]
-    losses = [link.dropped / (link.dropped + link.received) for link in links]
-    texts = [
-        f"<b>{name}</b><br>{link.dropped:,} of {link.dropped + link.received:,} packets lost "
-        f"({loss:.1%})<br>{link.received_bytes / 1000:,.1f} kB received"
-        for name, link, loss in zip(names, links, losses, strict=True)
-    ]
+    losses = np.array([_loss(link) for link in links])
+    texts = [f"<b>{name}</b><br>{_counts(link)}" for name, link in zip(names, links, strict=True)]
     places, few = list(range(len(links))), len(links) <= MAX_NAMED_LINKS
-    shares = dots(
-        "loss", np.array(places), np.array(losses), texts, color=BLUE, size=7 if few else 3
-    )
+    shares = dots("loss", np.array(places), losses, texts, color=BLUE, size=7 if few else 3)
     bars = {
         "type": "bar",
         "name": "traffic",
@@ -39,9 +36,9 @@ def traffic(record: Record) -> Figure | None:
     asked = record.setup.schedule.default.loss
     ends = [-0.6, len(links) - 0.4]
     line = {"color": INK, "width": 1, "dash": "dot"}
-    setting = {"name": "--loss", "mode": "lines", "hoverinfo": "skip", "line": line}
+    setting = {"name": "set by --loss", "mode": "lines", "hoverinfo": "skip", "line": line}
     ticks = {"tickvals": places, "ticktext": names} if few else {"showticklabels": False}
-    top = max(1.15 * max(asked, *losses), 0.1)
+    top = max(1.15 * float(np.nanmax([asked, *losses])), 0.1)
     layout = {
         "height": 360,
         "bargap": 0.45 if few else 0,
@@ -51,4 +48,16 @@ def traffic(record: Record) -> Figure | None:
     }
     data = [shares, setting | {"x": ends, "y": [asked, asked]}, bars]
     caption = "The share of packets lost on each link, and what got through."
+    if np.isnan(losses).any():
+        caption += " Where there is no dot, no packet is known to have been sent."
     return Figure("traffic", "Links", caption, data, layout)
+
+
+def _loss(link: Link) -> float:
+    offered = link.dropped + link.received
+    return link.dropped / offered if offered else math.nan
+
+
+def _counts(link: Link) -> str:
+    lost = f"{link.dropped:,} of {link.dropped + link.received:,} packets lost"
+    return f"{lost} ({number(_loss(link), '.1%')})<br>{link.received_bytes / 1000:,.1f} kB received"
