@@ -1,6 +1,7 @@
 """An agent's ZeroMQ sockets: one PUB, a SUB for each neighbour, and a DEALER to the monitor."""
 
 import contextlib
+import itertools
 import math
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
@@ -17,13 +18,19 @@ LAST_PATIENCE_S = 12.0
 # Frames a little too large are counted; much larger ones are not even read.
 OVERSIZE_BYTES = 2**20
 SMALL_FRAME_BYTES = 4096
+# ZeroMQ looks host names up on its I/O threads, and a lookup that hangs stalls every link on the
+# thread. So links between machines have a thread each, up to this many.
+MOST_THREADS = 32
+CONNECT_TIMEOUT_MS = 2500
+KEEPALIVE_S = 30
 
 
 @contextlib.contextmanager
 def open_context(allowed_keys: Collection[str] | None) -> Iterator[zmq.Context[zmq.Socket[bytes]]]:
     """A context whose CURVE servers admit only these public keys; None means no encryption."""
     with contextlib.ExitStack() as stack:
-        context = zmq.Context()
+        threads = 1 if allowed_keys is None else min(len(allowed_keys) + 2, MOST_THREADS)
+        context = zmq.Context(io_threads=threads)
         context.setsockopt(zmq.LINGER, 0)
         stack.callback(context.destroy)
         if allowed_keys is not None:
@@ -51,6 +58,8 @@ def serve(socket: zmq.Socket[bytes], address: str, keys: KeyPair | None) -> None
         socket.curve_secretkey = keys.secret.encode()
         socket.curve_server = True
     socket.ipv6 = "[" in address
+    # Or the connections of peers that vanished would pile up.
+    socket.tcp_keepalive, socket.tcp_keepalive_idle = 1, KEEPALIVE_S
     try:
         socket.bind(address)
     except zmq.ZMQError as error:
@@ -75,13 +84,18 @@ class Sockets:
         self._poller = zmq.Poller()
         if lifeline is not None:
             self._poller.register(lifeline, zmq.POLLIN)
+        senders = MONITOR, *self._wiring.neighbours
+        # Each is a bit mask of I/O threads. The first thread is the publisher's.
+        masks = [1 << thread for thread in range(1, int(context.get(zmq.IO_THREADS)))] or [1]
+        self._affinities = dict(zip(senders, itertools.cycle(masks)))
         self._publisher = context.socket(zmq.PUB)
+        self._publisher.affinity = 1
         self._publisher.sndhwm = 8
         self._publisher.maxmsgsize = SMALL_FRAME_BYTES
         serve(self._publisher, self._wiring.publish, self._wiring.keys)
         self._lines: dict[int, _Line] = {}
         self._senders: dict[object, int] = {}
-        for sender in (MONITOR, *self._wiring.neighbours):
+        for sender in senders:
             self._connect(sender, FIRST_PATIENCE_S, None)
 
     def broadcast(self, frame: bytes) -> None:
@@ -125,19 +139,20 @@ class Sockets:
             socket = self._context.socket(zmq.DEALER)
             socket.sndhwm = socket.rcvhwm = 4
             socket.maxmsgsize = SMALL_FRAME_BYTES
-            self._dial(socket, self._wiring.monitor)
         else:
             socket = self._context.socket(zmq.SUB)
             socket.conflate = True  # only the newest packet matters
             socket.maxmsgsize = self._max_bytes[sender] + OVERSIZE_BYTES
             socket.subscribe(b"")
-            self._dial(socket, self._wiring.neighbours[sender])
+        socket.affinity = self._affinities[sender]
+        self._dial(socket, self._wiring.neighbours.get(sender, self._wiring.monitor))
         self._poller.register(socket, zmq.POLLIN)
         self._senders[socket] = sender
         self._lines[sender] = _Line(socket, patience_s, now_s)
 
     def _dial(self, socket: zmq.Socket[bytes], end: Endpoint) -> None:
         socket.reconnect_ivl, socket.reconnect_ivl_max = 5, 250
+        socket.connect_timeout = CONNECT_TIMEOUT_MS
         socket.ipv6 = "[" in end.address
         if self._wiring.keys is not None and end.public_key is not None:
             socket.curve_publickey = self._wiring.keys.public.encode()

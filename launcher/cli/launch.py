@@ -2,13 +2,18 @@
 
 import asyncio
 import contextlib
+from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from agents.cli import Version
 from launcher.backends import Backend
 from launcher.backends.local import LocalBackend
 from launcher.cli.options import Flags, Json, Metrics, NoReport, Out, option, with_flags
+from launcher.cli.terminal import say
+
+if TYPE_CHECKING:
+    from launcher.job import Job
 
 
 @with_flags
@@ -31,17 +36,33 @@ def launch(
     Example: rbj-launch --topology ieee123 --loss 0.5
     """
     with contextlib.ExitStack() as stack:
-        backend: Backend = stack.enter_context(contextlib.closing(LocalBackend()))
-        job = flags.job()
+        backend_for: Callable[[Path], Backend]
+        if hosts is None:
+            local = stack.enter_context(contextlib.closing(LocalBackend()))
+            job, backend_for = flags.job(), lambda _: local
+        else:
+            job = flags.job()
+            backend_for = _prepare_lab(job, hosts, out)
 
         from launcher.cli.present import present
         from launcher.run import run
 
         present(
             job,
-            lambda *args: asyncio.run(run(job, backend, *args)),
+            lambda folder, *args: asyncio.run(run(job, backend_for(folder), folder, *args)),
             out,
             as_json,
             no_report,
             metrics,
         )
+
+
+def _prepare_lab(job: "Job", hosts: Path, out: Path | None) -> Callable[[Path], Backend]:
+    from launcher.backends.ssh import SshBackend
+    from launcher.backends.ssh_setup import prepare
+    from launcher.cli.present import require_unused
+
+    if out is not None:
+        require_unused(out)
+    plan, cargo = asyncio.run(prepare(job, hosts, say))
+    return lambda folder: SshBackend(plan, folder, say, cargo)

@@ -20,12 +20,14 @@ def launch() -> None:
 
 
 def tools() -> None:
+    from launcher.cli.monitor import monitor
+    from launcher.cli.plan import plan
     from launcher.cli.report import report
     from launcher.cli.simulate import simulate
 
     app = _new_app()
     app.callback()(_about)
-    for command in (simulate, report):
+    for command in (plan, monitor, simulate, report):
         app.command()(command)
     _run(app, "rbj")
 

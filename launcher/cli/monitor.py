@@ -1,0 +1,43 @@
+"""`rbj monitor`."""
+
+import asyncio
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from launcher.backends import Backend
+from launcher.cli.options import Json, Metrics, NoReport, Out
+from launcher.cli.terminal import say
+
+
+def monitor(
+    folder: Annotated[
+        Path,
+        typer.Argument(
+            help="A plan, or the run folder of a lab run that lost its launcher.", metavar="PLAN"
+        ),
+    ],
+    out: Out = None,
+    as_json: Json = False,
+    no_report: NoReport = False,
+    metrics: Metrics = None,
+) -> None:
+    """Watch a planned run, or collect one that has finished, and write its run folder.
+
+    Exit status: 0 converged, 1 did not converge, 2 bad input or set-up.
+
+    Example: rbj monitor plan
+    """
+    from launcher.backends.planned import PlannedBackend
+    from launcher.backends.ssh import SshBackend
+    from launcher.cli.present import present
+    from launcher.deploy.plan import job_of, read_plan
+    from launcher.run import run
+
+    plan = read_plan(folder)
+    job = job_of(plan)
+    backend: Backend = SshBackend(plan, folder, say) if plan.lab else PlannedBackend(plan, folder)
+    present(
+        job, lambda *args: asyncio.run(run(job, backend, *args)), out, as_json, no_report, metrics
+    )

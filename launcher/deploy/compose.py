@@ -1,0 +1,216 @@
+"""The Compose file and the Swarm stack file."""
+
+import json
+import os
+from collections.abc import Collection, Iterable, Mapping
+from pathlib import Path
+
+from launcher.backends import MAX_RESTARTS
+from launcher.deploy import image
+from launcher.deploy.image import BUNDLE, BUNDLES, PLAN, PROJECT, RUNS, STATE, USER_ID
+from launcher.deploy.plan import area_folder
+from launcher.deploy.wiring import Place
+
+MONITOR = Place("monitor", image.PORT)
+MAX_SECRET_BYTES = 500 * 1024 - 1
+# Each may be set through the environment as RBJ_LOSS and so on.
+VARIABLE_FLAGS = ("loss", "algorithm", "seed")
+
+_COMPOSE = """\
+# Written by `rbj plan --for compose`. Start it with `docker compose up`.
+# RBJ_LOSS, RBJ_ALGORITHM and RBJ_SEED set those flags; RBJ_FLAGS adds any others.
+
+x-common: &common
+  image: ${{RBJ_IMAGE:-{image}}}
+  pull_policy: never
+  entrypoint: [python, -m, launcher.deploy.container]
+  init: true
+  read_only: true
+  cap_drop: [ALL]
+  security_opt: ["no-new-privileges:true"]
+
+x-linked: &linked
+  <<: *common
+  depends_on:
+    plan: {{condition: service_completed_successfully}}
+  # The name of a container that is down fails here, and reaches no outside resolver.
+  dns: [127.0.0.1]
+  dns_search: [.]
+  dns_opt: ["timeout:1", "attempts:1"]
+
+x-area: &area
+  <<: *linked
+  command: [area]
+  restart: on-failure:{restarts}
+
+services:
+  # Writes fresh bundles and keys at every start. As root, it can give each file its owner.
+  plan:
+    <<: *common
+    build:
+      context: .
+      args:
+        BASE: ${{RBJ_BASE:-{base}}}
+    command:
+      - plan
+{flags}
+    environment:
+      RBJ_FLAGS: ${{RBJ_FLAGS:-}}
+    user: "0:0"
+    cap_add: [CHOWN, DAC_OVERRIDE]
+    network_mode: none
+    tmpfs: [/tmp]
+    volumes:
+{plan_volumes}
+
+  # Before it opens a socket, it becomes the owner of this folder, so the results are yours.
+  monitor:
+    <<: *linked
+    command: [monitor]
+    user: "0:0"
+    cap_add: [SETUID, SETGID]
+    tmpfs: [/tmp]
+    volumes:
+{monitor_volumes}
+{areas}
+networks:
+  default:
+    internal: true
+
+volumes:
+  plan:
+{volumes}
+"""
+_COMPOSE_AREA = f"""
+  area-{{area}}:
+    <<: *area
+    volumes: ["bundle-{{area}}:{BUNDLE.parent}:ro", "state-{{area}}:{STATE}"]
+"""
+
+_STACK = """\
+# Written by `rbj plan --for swarm`. Start it with `docker stack deploy -c stack.yml NAME`.
+version: "3.8"
+
+x-common: &common
+  image: ${{RBJ_IMAGE:-{image}}}
+  init: true
+  read_only: true
+  cap_drop: [ALL]
+  dns: [127.0.0.1]
+
+x-area: &area
+  <<: *common
+  command: [rbj-agent, {bundle}]
+  deploy:
+    endpoint_mode: dnsrr
+    restart_policy: {{condition: on-failure, delay: 1s, max_attempts: {restarts}}}
+
+services:
+  monitor:
+    <<: *common
+    command: [rbj, monitor, {plan}]
+    user: "{uid}:{gid}"
+    working_dir: /
+    deploy:
+      endpoint_mode: dnsrr
+      restart_policy: {{condition: none}}
+      placement: {{constraints: [node.role == manager]}}
+    secrets:
+      - {{source: plan, target: {plan}/plan.json, uid: "{uid}", mode: 0600}}
+    volumes:
+{monitor_volumes}
+{areas}
+networks:
+  default:
+    driver: overlay
+    internal: true
+
+volumes:
+{volumes}
+
+secrets:
+  plan: {{file: ./plan.json}}
+{secrets}
+"""
+_STACK_AREA = """
+  area-{area}:
+    <<: *area
+    secrets: [{{source: bundle-{area}, target: {bundle}, uid: "{uid}", mode: 0600}}]
+    volumes: ["state-{area}:{state}"]
+"""
+
+
+def container_places(areas: Iterable[int]) -> dict[int, Place]:
+    return {area: Place(f"area-{area}", image.PORT) for area in areas}
+
+
+def inside(path: Path) -> str:
+    """Where a container finds one of this machine's input files."""
+    return f"/inputs{path.resolve()}"
+
+
+def compose_file(
+    areas: Collection[int], flags: Mapping[str, object], inputs: Iterable[Path], name: str
+) -> str:
+    """`flags` maps a flag's name to its value, or to None if it takes none."""
+    mounts = _input_mounts(inputs)
+    bundles = [f"bundle-{area}:{area_folder(BUNDLES, area)}" for area in areas]
+    shared = [f"./runs:{RUNS}", f"plan:{PLAN}", *mounts]
+    return _COMPOSE.format(
+        image=name,
+        base=image.BASE,
+        restarts=MAX_RESTARTS,
+        flags=_items(_argument(flag, value) for flag, value in flags.items()),
+        plan_volumes=_items([f".:{PROJECT}:ro", *shared, *bundles]),
+        monitor_volumes=_items([*shared, *_state_mounts(areas)]),
+        areas="".join(_COMPOSE_AREA.format(area=area) for area in areas),
+        volumes="\n".join(f"  {kind}-{area}:" for kind in ("bundle", "state") for area in areas),
+    )
+
+
+def stack_file(areas: Collection[int], inputs: Iterable[Path], name: str) -> str:
+    """Bundles travel as Swarm secrets. The monitor runs as the user who plans."""
+    mounts = [f"./runs:{RUNS}", "{type: tmpfs, target: /tmp}", *_input_mounts(inputs)]
+    return _STACK.format(
+        image=name,
+        bundle=BUNDLE,
+        plan=PLAN,
+        restarts=MAX_RESTARTS,
+        uid=os.getuid(),
+        gid=os.getgid(),
+        monitor_volumes=_items([*mounts, *_state_mounts(areas)]),
+        areas="".join(
+            _STACK_AREA.format(area=area, bundle=BUNDLE, uid=USER_ID, state=STATE) for area in areas
+        ),
+        volumes="\n".join(f"  state-{area}:" for area in areas),
+        secrets="\n".join(f"  bundle-{a}: {{file: ./area-{a}/bundle.json}}" for a in areas),
+    )
+
+
+def _state_mounts(areas: Iterable[int]) -> list[str]:
+    return [f"state-{area}:{area_folder(PLAN, area)}:ro" for area in areas]
+
+
+def _input_mounts(inputs: Iterable[Path]) -> list[str]:
+    # An OpenDSS script includes its neighbours.
+    paths = {path.parent if path.suffix.lower() == ".dss" else path for path in inputs}
+    return [
+        f"{{type: bind, source: {_literal(str(path))}, target: {_literal(inside(path))}, "
+        "read_only: true}"
+        for path in sorted(path.resolve() for path in paths)
+    ]
+
+
+def _argument(flag: str, value: object) -> str:
+    if flag in VARIABLE_FLAGS:
+        return f"--{flag}=${{RBJ_{flag.upper()}:-{value}}}"
+    return _literal(f"--{flag}" if value is None else f"--{flag}={value}")
+
+
+def _literal(text: str) -> str:
+    """A YAML string in which Compose finds no variable."""
+    return json.dumps(text.replace("$", "$$"), ensure_ascii=False)
+
+
+def _items(entries: Iterable[str]) -> str:
+    return "\n".join(f"      - {entry}" for entry in entries)

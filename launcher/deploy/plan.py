@@ -1,0 +1,194 @@
+"""`plan.json`: all that a monitor needs to take up a run, however much later."""
+
+import hashlib
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any, Literal
+
+import msgspec
+import numpy as np
+from msgspec import Struct
+
+from agents import __version__
+from agents.bundle import Key, KeyPair
+from launcher.central import WholeCost
+from launcher.deploy.hosts import Host
+from launcher.deploy.wiring import Keys, Place, bundle_for
+from launcher.errors import InputError
+from launcher.files.atomic import write_atomically
+from launcher.files.text import read_bytes
+from launcher.grid.formats import BUILT_IN
+from launcher.job import Job, make_job
+from launcher.monitor import Monitor
+from launcher.result import pretty_json
+from launcher.settings import Settings
+from launcher.source import load_problem
+
+FORMAT = 1
+PLAN_FILE = "plan.json"
+PRIVATE = 0o600
+# Another machine's arithmetic may differ in the last digits.
+PROBE_TOLERANCE = 1e-7
+
+
+class Source(Struct, frozen=True):
+    topology: str
+    measurements: str | None
+    areas: int | str | None
+    zero_injections: bool
+
+
+class Posting(Struct, frozen=True):
+    """Where a lab host keeps its share of the run."""
+
+    host: Host
+    areas: tuple[int, ...]
+    folder: str
+    monitor_port: int  # on the host's loopback, from where ssh carries it to the monitor
+
+
+class Plan(Struct, frozen=True, kw_only=True):
+    format: Literal[1] = 1
+    version: str
+    run: str
+    source: Source
+    settings: dict[str, Any]
+    digests: dict[str, str]  # SHA-256 of each input file
+    # These two show a change that the digests miss: in an included file, or in rbj itself.
+    layout: str
+    probe: float
+    listen: str
+    keys: KeyPair
+    area_keys: dict[int, Key]
+    lab: tuple[Posting, ...] = ()
+
+    def open_monitor(self) -> Monitor:
+        return Monitor(self.run, self.listen, self.keys, self.area_keys)
+
+
+class _Version(Struct):
+    format: int
+
+
+def input_files(job: Job) -> dict[str, Path]:
+    """The files that the job was read from, by the name of their flag."""
+    named = {**job.problem.origin, "netem": job.settings.netem}
+    if named["topology"] in BUILT_IN:
+        del named["topology"]
+    return {
+        flag: Path(value).absolute()
+        for flag, value in named.items()
+        if isinstance(value, str | Path)
+    }
+
+
+def make_plan(
+    job: Job,
+    keys: Keys,
+    listen: str,
+    lab: tuple[Posting, ...] = (),
+    relocate: Callable[[Path], str] = str,
+) -> Plan:
+    """`relocate` says where the monitor will find an input file."""
+    files = input_files(job)
+    paths = {flag: relocate(path) for flag, path in files.items()}
+    source = {name: paths.get(name, job.problem.origin[name]) for name in Source.__struct_fields__}
+    return Plan(
+        version=__version__,
+        run=job.run,
+        source=msgspec.convert(source, Source),
+        settings=asdict(job.settings) | {"netem": paths.get("netem")},
+        digests={relocate(path): _digest(path) for path in files.values() if path.is_file()},
+        layout=_layout(job),
+        probe=_probe(job),
+        listen=listen,
+        keys=keys.monitor,
+        area_keys={area: pair.public for area, pair in keys.areas.items()},
+        lab=lab,
+    )
+
+
+def area_folder(folder: Path, area: int) -> Path:
+    return folder / f"area-{area}"
+
+
+def bundle_path(folder: Path, area: int) -> Path:
+    return area_folder(folder, area) / "bundle.json"
+
+
+def write_bundles(
+    folder: Path,
+    job: Job,
+    keys: Keys,
+    places: Mapping[int, Place],
+    monitor: Place,
+    state_dir: str = ".",
+) -> None:
+    for area in job.tasks:
+        area_folder(folder, area).mkdir(mode=0o700, exist_ok=True)
+        data = bundle_for(job, area, keys, places, monitor, state_dir)
+        write_atomically(bundle_path(folder, area), data, PRIVATE)
+
+
+def write_plan(folder: Path, plan: Plan) -> None:
+    write_atomically(folder / PLAN_FILE, pretty_json(plan), PRIVATE)
+
+
+def read_plan(folder: Path) -> Plan:
+    path = folder / PLAN_FILE
+    if folder.is_dir() and not path.exists():
+        raise InputError(
+            f"holds no {PLAN_FILE}; give a folder from `rbj plan --for any` or `--for systemd`, "
+            "or the run folder of a lab run that lost its launcher",
+            folder,
+        )
+    data = read_bytes(path)
+    try:
+        version = msgspec.json.decode(data, type=_Version).format
+        if version == FORMAT:
+            return msgspec.json.decode(data, type=Plan)
+    except (ValueError, RecursionError, msgspec.DecodeError) as error:
+        raise InputError(f"is not a plan: {error}", path) from None
+    raise InputError(f"has format {version}, and this rbj reads format {FORMAT}; upgrade", path)
+
+
+def job_of(plan: Plan) -> Job:
+    """The very job that was planned, or a refusal."""
+    for name, digest in plan.digests.items():
+        if not Path(name).is_file():
+            raise InputError("is missing; the plan was made from it, so put it back", name)
+        if _digest(Path(name)) != digest:
+            raise InputError("has changed since the plan was made; restore it, or plan again", name)
+    settings, source = Settings.of(**plan.settings), plan.source
+    problem = load_problem(
+        source.topology, source.measurements, source.areas, settings.seed, source.zero_injections
+    )
+    job = make_job(problem, settings, plan.run)
+    same_cost = math.isclose(_probe(job), plan.probe, rel_tol=PROBE_TOLERANCE)
+    if _layout(job) != plan.layout or not same_cost:
+        cause = (
+            "a file that the grid includes, or a library, has changed; restore it"
+            if plan.version == __version__
+            else f"the plan is from rbj {plan.version} and this is {__version__}; use that one"
+        )
+        raise InputError(f"this is no longer the problem that was planned: {cause}, or plan again")
+    return job
+
+
+def _digest(path: Path) -> str:
+    return hashlib.sha256(read_bytes(path)).hexdigest()
+
+
+def _layout(job: Job) -> str:
+    owned = [(area, part.columns[: part.own].tolist()) for area, part in job.problem.parts.items()]
+    return hashlib.sha256(repr((owned, sorted(job.routes.shared))).encode()).hexdigest()
+
+
+def _probe(job: Job) -> float:
+    """The cost a little off the start, where it depends on every branch and reading."""
+    start = job.problem.start
+    return float(
+        WholeCost(job.problem, job.settings).value(start + 1e-3 * np.sin(np.arange(len(start))))
+    )

@@ -1,0 +1,68 @@
+"""systemd units: one for each area, in a folder for each host, and one for the monitor."""
+
+import os
+import sysconfig
+from collections.abc import Iterable
+from pathlib import Path
+
+from agents import BAD_BUNDLE, DOWN_FOR_GOOD
+from launcher.backends import MAX_RESTARTS
+from launcher.deploy.hosts import Share
+from launcher.deploy.plan import bundle_path
+from launcher.files.atomic import write_atomically
+
+_UNIT = """\
+[Unit]
+Description=rbj {role}, run {run}
+Wants=network-online.target
+After=network-online.target
+StartLimitIntervalSec=1h
+StartLimitBurst={starts}
+
+[Service]
+User={user}
+WorkingDirectory={folder}/
+ExecStart={command}
+Restart=on-failure
+RestartSec=1
+RestartPreventExitStatus={final_statuses}
+NoNewPrivileges=yes
+ProtectSystem=full
+
+[Install]
+WantedBy=multi-user.target
+"""
+# With 1 the monitor has written a result, and with 2 it has refused its input.
+_MONITOR_IS_DONE = "1 2"
+
+
+def write_units(folder: Path, run: str, shares: Iterable[Share]) -> None:
+    """The units name this Python and this folder, so each host needs both at the same path."""
+    folder = folder.resolve()
+
+    def write(path: Path, role: str, final_statuses: str, *command: object) -> None:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        unit = _UNIT.format(
+            role=role,
+            run=run,
+            starts=MAX_RESTARTS + 1,
+            user=os.getuid(),
+            folder=str(folder).replace("%", "%%"),
+            command=" ".join(map(_quoted, command)),
+            final_statuses=final_statuses,
+        )
+        write_atomically(path, unit)
+
+    scripts, units = Path(sysconfig.get_path("scripts")), folder / "units"
+    monitor = scripts / "rbj", "monitor", folder
+    write(units / "rbj-monitor.service", "monitor", _MONITOR_IS_DONE, *monitor)
+    for share in shares:
+        for area in share.areas:
+            path = units / share.host.machine / f"rbj-area-{area}.service"
+            agent = scripts / "rbj-agent", bundle_path(folder, area)
+            write(path, f"area {area}", f"{BAD_BUNDLE} {DOWN_FOR_GOOD}", *agent)
+
+
+def _quoted(word: object) -> str:
+    escapes = {"\\": "\\\\", '"': '\\"', "%": "%%", "$": "$$"}
+    return '"' + "".join(escapes.get(letter, letter) for letter in str(word)) + '"'

@@ -1,0 +1,121 @@
+"""What `rbj plan` writes for each kind of deployment."""
+
+import contextlib
+import re
+import shutil
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+
+from launcher.deploy import compose, image
+from launcher.deploy.hosts import Host, Share, is_address, read_hosts, spread
+from launcher.deploy.plan import (
+    bundle_path,
+    input_files,
+    make_plan,
+    write_bundles,
+    write_plan,
+)
+from launcher.deploy.systemd import write_units
+from launcher.deploy.wiring import Keys, Place
+from launcher.errors import InputError
+from launcher.files.atomic import claim_folder, write_atomically
+from launcher.files.text import shown
+from launcher.job import Job
+
+LOOPBACK = "127.0.0.1"
+
+
+def plan_for_hosts(
+    folder: Path, job: Job, hosts: Path | None, monitor: str | None, with_units: bool
+) -> None:
+    if hosts is not None and monitor is None:
+        raise InputError("with --hosts, give --monitor: the address at which the hosts reach it")
+    monitor_place = _parse_place(monitor or LOOPBACK)
+    shares = spread(job.tasks, read_hosts(hosts) if hosts else (Host(LOOPBACK),), hosts)
+    places = _places(shares, monitor_place)
+    keys = Keys.fresh(job.tasks)
+    with _filling(folder, job):
+        write_bundles(folder, job, keys, places, monitor_place)
+        if with_units:
+            write_units(folder, job.run, shares)
+        write_plan(folder, make_plan(job, keys, monitor_place.listen))
+
+
+def plan_for_compose(folder: Path, job: Job, flags: Mapping[str, object]) -> None:
+    """The file's first service writes the bundles, so that every start has keys of its own."""
+    files, extra = input_files(job), _extra(job)
+    flags = {
+        **flags,
+        **{flag: compose.inside(path) for flag, path in files.items()},
+        **{flag: getattr(job.settings, flag) for flag in compose.VARIABLE_FLAGS},
+    }
+    text = compose.compose_file(sorted(job.tasks), flags, files.values(), image.image_name(extra))
+    with _filling(folder, job):
+        image.write_build_context(folder, extra)
+        write_atomically(folder / "docker-compose.yml", text)
+
+
+def plan_for_swarm(folder: Path, job: Job) -> None:
+    keys, extra = Keys.fresh(job.tasks), _extra(job)
+    places = compose.container_places(job.tasks)
+    text = compose.stack_file(sorted(job.tasks), input_files(job).values(), image.image_name(extra))
+    with _filling(folder, job):
+        write_bundles(folder, job, keys, places, compose.MONITOR, str(image.STATE))
+        for area in job.tasks:
+            if bundle_path(folder, area).stat().st_size > compose.MAX_SECRET_BYTES:
+                raise InputError(
+                    f"the bundle of area {area} is larger than the 500 kB of a Swarm secret; "
+                    "use more --areas"
+                )
+        write_plan(folder, make_plan(job, keys, compose.MONITOR.listen, relocate=compose.inside))
+        image.write_build_context(folder, extra)
+        (folder / "runs").mkdir()
+        write_atomically(folder / "stack.yml", text)
+
+
+@contextlib.contextmanager
+def _filling(folder: Path, job: Job) -> Iterator[None]:
+    """Take a new or empty folder, and leave it empty again if the plan cannot be finished."""
+    for path in (folder.resolve(), *input_files(job).values()):
+        if not str(path.resolve()).isprintable():
+            raise InputError("a plan cannot name a path with control characters", path)
+    for path in input_files(job).values():
+        if not path.is_file():
+            raise InputError("is a pipe or a device, and a monitor must read it again", path)
+    claim_folder(folder)
+    try:
+        yield
+    except BaseException as error:
+        for entry in folder.iterdir():
+            if entry.is_dir():
+                shutil.rmtree(entry)
+            else:
+                entry.unlink()
+        if isinstance(error, OSError):
+            raise InputError(f"cannot be written: {error.strerror}", folder) from None
+        raise
+
+
+def _extra(job: Job) -> str | None:
+    return image.extra_for(str(job.problem.origin["topology"]))
+
+
+def _places(shares: list[Share], monitor: Place) -> dict[int, Place]:
+    places: dict[int, Place] = {}
+    taken = {monitor}
+    for share in shares:
+        host = share.host
+        every = (Place(host.address or host.machine, port) for port in host.port_range)
+        free = [place for place in every if place not in taken][: len(share.areas)]
+        if len(free) < len(share.areas):
+            raise InputError(f"host {host.name} has too few ports left; widen its `ports`")
+        places |= zip(share.areas, free, strict=True)
+        taken.update(free)
+    return places
+
+
+def _parse_place(text: str) -> Place:
+    match = re.fullmatch(r"(?:\[(.+)\]|([^:]+))(?::([0-9]{1,5}))?", text)
+    if match and is_address(match[1] or match[2]) and 0 < int(match[3] or image.PORT) < 2**16:
+        return Place(match[1] or match[2], int(match[3] or image.PORT))
+    raise InputError(f"--monitor must be ADDRESS or ADDRESS:PORT, not {shown(text)}")

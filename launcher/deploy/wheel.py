@@ -1,0 +1,58 @@
+"""A wheel of the code that is running now, whether from a checkout or from an installed wheel."""
+
+import base64
+import csv
+import hashlib
+import io
+import re
+import zipfile
+from importlib import metadata
+from pathlib import Path
+
+from agents import __version__
+
+PACKAGES = ("agents", "launcher", "netem", "rbj")
+AGENT_LIBRARIES = ("msgpack", "msgspec", "numpy", "pyzmq", "scipy", "typer")
+WHEEL_NAME = f"rbj-{__version__}-py3-none-any.whl"
+_ROOT = Path(__file__).parents[2]
+_INFO = f"rbj-{__version__}.dist-info"
+_TAGS = "Wheel-Version: 1.0\nGenerator: rbj\nRoot-Is-Purelib: true\nTag: py3-none-any\n"
+
+
+def build_wheel() -> bytes:
+    files = {
+        path.relative_to(_ROOT).as_posix(): path.read_bytes()
+        for package in PACKAGES
+        for path in sorted((_ROOT / package).rglob("*"))
+        if path.is_file() and "__pycache__" not in path.parts
+    }
+    installed = metadata.distribution("rbj")
+    for name in ("METADATA", "entry_points.txt", "licenses/LICENSE"):
+        if (text := installed.read_text(name)) is not None:
+            files[f"{_INFO}/{name}"] = text.encode()
+    files[f"{_INFO}/WHEEL"] = _TAGS.encode()
+    files[f"{_INFO}/RECORD"] = _record(files)
+    archive = io.BytesIO()
+    with zipfile.ZipFile(archive, "w", zipfile.ZIP_DEFLATED) as wheel:
+        for name, data in files.items():
+            wheel.writestr(name, data)
+    return archive.getvalue()
+
+
+def agent_requirements() -> list[str]:
+    """What an agent imports, with the bounds that the package declares."""
+    return [
+        requirement
+        for requirement in metadata.requires("rbj") or []
+        if re.split(r"[^\w-]", requirement)[0] in AGENT_LIBRARIES
+    ]
+
+
+def _record(files: dict[str, bytes]) -> bytes:
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    for name, data in files.items():
+        digest = base64.urlsafe_b64encode(hashlib.sha256(data).digest()).rstrip(b"=").decode()
+        writer.writerow([name, f"sha256={digest}", len(data)])
+    writer.writerow([f"{_INFO}/RECORD", "", ""])
+    return text.getvalue().encode()

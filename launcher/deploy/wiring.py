@@ -1,0 +1,77 @@
+"""Fresh keys for a deployment, and the bundles that hold them."""
+
+import ipaddress
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Self
+
+import zmq
+
+from agents.bundle import Endpoint, KeyPair, Wiring, encode
+from launcher.job import Job
+
+
+@dataclass(frozen=True)
+class Place:
+    """Where something listens, as the others name it."""
+
+    address: str
+    port: int
+
+    @property
+    def dial(self) -> str:
+        address = f"[{self.address}]" if ":" in self.address else self.address
+        return f"tcp://{address}:{self.port}"
+
+    @property
+    def listen(self) -> str:
+        return Place(interface_for(self.address), self.port).dial
+
+
+def interface_for(address: str) -> str:
+    """Loopback stays on loopback. Otherwise every interface, as the address may be a NAT's."""
+    if address == "localhost":
+        return "127.0.0.1"
+    try:
+        if ipaddress.ip_address(address).is_loopback:
+            return address
+    except ValueError:
+        pass  # a host name
+    return "::" if ":" in address else "0.0.0.0"
+
+
+@dataclass(frozen=True)
+class Keys:
+    monitor: KeyPair
+    areas: Mapping[int, KeyPair]
+
+    @classmethod
+    def fresh(cls, areas: Iterable[int]) -> Self:
+        return cls(new_key_pair(), {area: new_key_pair() for area in areas})
+
+
+def new_key_pair() -> KeyPair:
+    public, secret = zmq.curve_keypair()
+    return KeyPair(public.decode(), secret.decode())
+
+
+def bundle_for(
+    job: Job,
+    area: int,
+    keys: Keys,
+    places: Mapping[int, Place],
+    monitor: Place,
+    state_dir: str = ".",
+) -> bytes:
+    """The area's own secret key, and only public keys of the rest."""
+    wiring = Wiring(
+        publish=places[area].listen,
+        neighbours={
+            other: Endpoint(places[other].dial, keys.areas[other].public)
+            for other in job.routes.neighbours[area]
+        },
+        monitor=Endpoint(monitor.dial, keys.monitor.public),
+        state_dir=state_dir,
+        keys=keys.areas[area],
+    )
+    return encode(job.bundle(area, wiring))
