@@ -44,8 +44,8 @@ def _start(area: str, delay_s: float) -> BaseProcess:
 
 def _be_agent(area: str, delay_s: float) -> None:
     log = os.open(_log(area), os.O_WRONLY | os.O_CREAT | os.O_APPEND, 0o600)
-    for stream in (sys.stdout, sys.stderr):
-        os.dup2(log, stream.fileno())
+    for stream in (1, 2):
+        os.dup2(log, stream)
     time.sleep(delay_s)
     sys.exit(run_bundle(_bundle(area)))
 
