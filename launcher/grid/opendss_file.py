@@ -27,6 +27,7 @@ from launcher.grid.opendss_engine import Circuit, Element
 PHASE_BASE_MVA = 1.0
 PHASES = {1: "a", 2: "b", 3: "c"}
 DEAD_BELOW_PU = 1e-6
+REGULATED = "Taps and capacitors are taken where OpenDSS's controls leave them."
 
 # The terminal of each bus and conductor.
 Index = Mapping[tuple[str, int], int]
@@ -67,7 +68,7 @@ def read_opendss(path: Path) -> Grid:
         start_angles=np.angle(unloaded),
         start_magnitudes=np.abs(unloaded),
         solve=lambda: state,
-        notes=("taps and capacitors are where OpenDSS's controls left them",) * circuit.regulated,
+        notes=(REGULATED,) * circuit.regulated,
         path=path,
     )
 

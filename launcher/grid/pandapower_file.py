@@ -101,6 +101,7 @@ def _grid(net: Any, path: Path) -> Grid:
         passive=~net.bus.index.isin(list(injectors(net))),
         coordinates=_coordinates(net),
     )
+    table = MeasurementTable(net, path)
     return Grid(
         name=path.stem,
         base_mva=float(net.sn_mva),
@@ -112,7 +113,8 @@ def _grid(net: Any, path: Path) -> Grid:
             len(kept), branches.pairs, branches.shifts, branches.stiffness, references, angles
         ),
         solve=partial(_power_flow, net, admittance, nodes, path),
-        meters=MeasurementTable(net, path),
+        meters=table,
+        notes=table.notes,
         path=path,
     )
 

@@ -9,6 +9,7 @@ from typing import Any
 
 from launcher.errors import InputError
 from launcher.files.text import shown
+from launcher.grid.meters import places
 from launcher.grid.network import Meter
 
 
@@ -61,9 +62,13 @@ class MeasurementTable(Sequence[Meter]):
 
     def __init__(self, net: Any, path: Path) -> None:
         self._net, self._path = net, path
+        blank = net.measurement.value.isna()
+        self._rows = net.measurement[~blank]
+        skipped = [f"measurement {index}" for index in net.measurement.index[blank]]
+        self.notes = (f"{path}: skipped for want of a value: {places(skipped)}",) if skipped else ()
 
     def __len__(self) -> int:
-        return len(self._net.measurement)
+        return len(self._rows)
 
     def __getitem__(self, index: Any) -> Any:
         return self._meters[index]
@@ -73,7 +78,7 @@ class MeasurementTable(Sequence[Meter]):
         at_bus = injectors(self._net)
         bus_of = {name: bus for bus, names in at_bus.items() for name in names}
         meters = []
-        for row in self._net.measurement.itertuples():
+        for row in self._rows.itertuples():
             try:
                 meters.append(_meter(self._net, row, at_bus, bus_of))
             except (ValueError, TypeError, AttributeError) as error:
