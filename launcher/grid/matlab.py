@@ -47,7 +47,8 @@ class Workspace:
 def read_workspace(text: str, path: Path) -> Workspace:
     script = _Script(Tokens(text, path))
     with np.errstate(all="ignore"):
-        prefix = script.read()
+        script.read()
+    prefix = script.prefix
     names = {
         name.removeprefix(prefix): name for name in script.variables if name.startswith(prefix)
     }
@@ -64,18 +65,19 @@ class _Script:
         self.lines: dict[str, list[int]] = {}
         self.values = Values(tokens, self.variables)
         self.open_ifs = 0
+        # How the names of the case's fields begin.
+        self.prefix = "mpc."
 
-    def read(self) -> str:
-        """Apply every statement, and say how the names of the case's fields begin."""
-        tokens, prefix = self.tokens, "mpc."
+    def read(self) -> None:
+        tokens = self.tokens
         self._skip_separators()
         if header := HEADER.match(tokens.code, tokens.next.start):
             # The first version of the format returns the tables one by one.
-            prefix = f"{header[1]}." if header[1] else ""
+            self.prefix = f"{header[1]}." if header[1] else ""
             tokens.move_to(header.end())
         while self._skip_separators():
             if tokens.accept("return"):
-                return prefix
+                return
             if header and not self.open_ifs and tokens.accept("end", "endfunction"):
                 if self._skip_separators():
                     raise tokens.unexpected()
@@ -83,7 +85,6 @@ class _Script:
                 self._statement()
         if self.open_ifs:
             raise tokens.error("an `if` has no `end`")
-        return prefix
 
     def _skip_separators(self) -> bool:
         """Whether a statement follows."""
@@ -155,17 +156,14 @@ class _Script:
             return
         if not tokens.accept("="):
             raise tokens.unknown(f"the statement that begins {shown(name)} is not known")
-        if "." in name and name.rpartition(".")[0] in self.variables:
-            raise tokens.error(f"{name.rpartition('.')[0]} is a matrix, and has no fields")
-        if not self._skip_text():
-            if any(other.startswith(f"{name}.") for other in self.lines if "." not in name):
-                raise tokens.unknown(f"all of {name} is replaced here")
-            self.values.row_lines = []
-            self.variables[name] = self.values.counted(self.values.expression()).copy()
-            if "." in name or self.values.row_lines:
-                self.lines[name] = self.values.row_lines or self.lines.get(name, [])
-        else:
+        if f"{name}." == self.prefix:
+            raise tokens.unknown(f"all of {name} is replaced here")
+        if self._skip_text():
             self.variables.pop(name, None)
+            return
+        self.values.row_lines = []
+        self.variables[name] = self.values.counted(self.values.expression()).copy()
+        self.lines[name] = self.values.row_lines
 
     def _skip_text(self) -> bool:
         """Pass over a string or a list of names, on which the network does not depend."""

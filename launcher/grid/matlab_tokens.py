@@ -8,6 +8,7 @@ from typing import Literal
 from launcher.errors import InputError
 from launcher.files.text import shown
 
+MAX_TOKENS = 1_000_000
 # Stands for a line end after `...`: it counts as a line, and reads as a space.
 CONTINUED = "\v"
 BLOCK_MARK = re.compile(r"^[ \t]*%([{}])[ \t]*$", re.MULTILINE)
@@ -38,6 +39,7 @@ class Tokens:
         self.path = path
         self.code = NOT_CODE.sub(_blank, _without_block_comments(text.replace(CONTINUED, " ")))
         self._counted = (0, 1)
+        self._taken = 0
         self.move_to(0)
 
     def move_to(self, position: int) -> None:
@@ -51,6 +53,9 @@ class Tokens:
 
     def take(self) -> Token:
         token = self.next
+        self._taken += 1
+        if self._taken > MAX_TOKENS:
+            raise self.unknown(f"the file has over {MAX_TOKENS} words outside plain tables")
         self.move_to(token.end)
         return token
 

@@ -64,6 +64,8 @@ def read_case(path: Path) -> tuple[float, Buses, Branches]:
     for name in ("baseMVA", "bus", "branch"):
         if name not in case.fields or not case.fields[name].size:
             raise InputError(f"is not a MATPOWER case: it gives no mpc.{name}", path)
+    if case.fields.get("bus3p", np.empty(0)).size:
+        raise InputError("mpc.bus3p is not read; give a three-phase grid as an OpenDSS file", path)
     base = case.fields["baseMVA"]
     if base.size != 1 or not 1 / LARGEST < base.item() < LARGEST:
         raise InputError("mpc.baseMVA must be one positive number", path)
@@ -101,7 +103,8 @@ def _buses(bus: _Table, gen: _Table, link: _Table, base_mva: float) -> Buses:
         shunts=bus.pair("GS", "BS") / base_mva,
         voltages=np.where(magnitudes > 0, magnitudes, 1) * np.exp(1j * np.radians(bus["VA"])),
         passive=(loads == 0) & ~generating & ~converters & (kinds != REF),
-        slack=kinds == REF,
+        # As in MATPOWER, a reference bus needs a generator in service, if the case has any.
+        slack=(kinds == REF) & (generating | ~generating.any()),
         held=held,
     )
 
@@ -109,6 +112,7 @@ def _buses(bus: _Table, gen: _Table, link: _Table, base_mva: float) -> Buses:
 def _branches(branch: _Table, bus: _Table) -> Branches:
     pairs = np.column_stack([branch.find(end, bus["BUS_I"]) for end in ("F_BUS", "T_BUS")])
     in_service = (branch["BR_STATUS"] != 0) & (bus["BUS_TYPE"][pairs] != ISOLATED).all(axis=1)
+    branch.require(pairs[:, 0] != pairs[:, 1], "joins bus {} to itself", branch["F_BUS"])
     taps = branch["TAP"]
     branch.require((taps == 0) | (np.abs(taps) > 1e-6), "has the tap ratio {}", taps)
     branches = Branches(

@@ -30,9 +30,10 @@ def solve_power_flow(
         excess = voltages * currents.conj() - powers
         jacobian = _jacobian(admittance, voltages, currents)[free][:, free]
         try:
-            step = splu(jacobian.tocsc()).solve(np.concatenate([excess.real, excess.imag])[free])
+            factors = splu(jacobian.tocsc())
         except RuntimeError:
             return None
+        step = factors.solve(np.concatenate([excess.real, excess.imag])[free])
         state[free] -= step
         if not largest(step) < 1e6 or magnitudes.min() <= 0:
             return None

@@ -1,6 +1,7 @@
 """What a grid problem's variables mean: bus voltages, residuals and a picture."""
 
 from dataclasses import dataclass
+from math import isnan
 
 import numpy as np
 
@@ -8,7 +9,7 @@ from agents.arrays import Complexes, Floats, Ints
 from launcher.fit import Judgement, judge
 from launcher.grid.equations import UNUSED, Shares
 from launcher.grid.formulation import Formulation
-from launcher.grid.network import DEAD, Grid
+from launcher.grid.network import DEAD, Grid, spanning_tree
 from launcher.grid.readings import Readings
 from launcher.grid.units import likely_mistakes
 from launcher.problem import Cell, Fit, Sketch, Table
@@ -66,17 +67,16 @@ class GridSubject:
 
     def sketch(self) -> Sketch:
         terminals, truth = self.grid.terminals, self.truth
-        places = terminals.coordinates
-        if places is not None and not np.isfinite(places).all():
-            places = None
+        edges = _edges(self.grid)
+        places = None if terminals.coordinates is None else _filled(terminals.coordinates, edges)
         return Sketch(
             kind="grid",
             labels=list(terminals.buses),
             areas=self._areas(),
-            edges=[(one, other) for one, other in _edges(self.grid).tolist()],
+            edges=[(one, other) for one, other in edges.tolist()],
             phases=None if terminals.phases is None else list(terminals.phases),
             coordinates=None if places is None else [(x, y) for x, y in places.tolist()],
-            truth=None if truth is None else [None if p[0] != p[0] else p for p in truth.tolist()],
+            truth=None if truth is None else [None if isnan(p[0]) else p for p in truth.tolist()],
         )
 
     def _areas(self) -> list[int | None]:
@@ -123,6 +123,17 @@ def _cells(values: Floats) -> list[Cell]:
     cells = values.astype(object)
     cells[np.isnan(values)] = None
     return list(cells)
+
+
+def _filled(coordinates: Floats, edges: Ints) -> Floats | None:
+    """Put a bus with no place on the nearest that has one, unless most have none."""
+    placed = np.isfinite(coordinates.sum(axis=1))
+    if placed.mean() < 0.5:
+        return None
+    filled = np.where(placed[:, None], coordinates, coordinates[placed].min(axis=0))
+    for parent, child in spanning_tree(len(placed), edges, np.flatnonzero(placed)).tolist():
+        filled[child] = filled[parent]
+    return filled
 
 
 def _edges(grid: Grid) -> Ints:
