@@ -24,10 +24,11 @@ def tools() -> None:
     from launcher.cli.plan import plan
     from launcher.cli.report import report
     from launcher.cli.simulate import simulate
+    from launcher.cli.sweep import sweep
 
     app = _new_app()
     app.callback()(_about)
-    for command in (plan, monitor, simulate, report):
+    for command in (plan, monitor, simulate, sweep, report):
         app.command()(command)
     _run(app, "rbj")
 
