@@ -3,6 +3,7 @@
 from typing import Any, TypeAlias, get_args
 
 import numpy as np
+from scipy.linalg.lapack import dlange
 
 Floats: TypeAlias = np.ndarray[tuple[Any, ...], np.dtype[np.float64]]
 Ints: TypeAlias = np.ndarray[tuple[Any, ...], np.dtype[np.int64]]
@@ -65,5 +66,5 @@ def sum_by(index: Ints, terms: Floats, size: int) -> Floats:
 
 
 def largest(values: Floats) -> float:
-    """The largest magnitude, or 0 of nothing."""
-    return float(np.abs(values).max(initial=0.0))
+    """The largest magnitude, or 0 of nothing. NaN wins. LAPACK is quicker at it than numpy."""
+    return float(dlange("M", values)) if values.size else 0.0  # type: ignore[call-arg]

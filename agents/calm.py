@@ -35,6 +35,13 @@ class Calm:
     def level(self) -> int:
         return CONVERGED if self.converged else self._level
 
+    @property
+    def calls_for_update(self) -> bool:
+        """A still area among still neighbours need only check once for each level that it gains."""
+        if self.converged:
+            return False
+        return not self.is_still or not self._awaited or 0 in self._levels.values()
+
     def hear(self, neighbour: int, level: int) -> None:
         self._levels[neighbour] = level
         self._awaited.discard(neighbour)

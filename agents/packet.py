@@ -2,20 +2,21 @@
 
 import zlib
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Annotated, Literal
 
 import msgpack
+import msgspec
 import numpy as np
+from msgspec import Meta, Struct
 
 from agents.algorithms.contract import Message
-from agents.arrays import Floats
+from agents.arrays import Floats, largest
 
 VERSION = 1
-MAX_COUNTER = 2**53
 # No measurement comes near this, and squares of larger numbers would overflow in an update.
 MAX_MAGNITUDE = 1e100
 
+Count = Annotated[int, Meta(ge=0, le=2**53)]
 Rejection = Literal[
     "oversized", "corrupt", "malformed", "version", "other_run", "stranger", "non_finite", "shape"
 ]
@@ -28,8 +29,7 @@ class BadPacketError(Exception):
         self.kind = kind
 
 
-@dataclass(frozen=True, slots=True)
-class Packet:
+class Packet(Struct, frozen=True):
     run: str
     id: int
     # Packets from one area are ordered by (incarnation, sequence).
@@ -39,6 +39,22 @@ class Packet:
     heard: Mapping[int, tuple[int, int]]
     calm: int
     message: Message
+
+
+class _Fields(Struct):
+    """The packet as it is on the wire."""
+
+    run: str
+    id: Count
+    inc: Count
+    seq: Count
+    heard: dict[str, tuple[Count, Count]]
+    calm: Count
+    turn: Count
+    mark: dict[str, Count]
+    x: bytes
+    rho: dict[str, bytes]
+    xi: dict[str, bytes]
 
 
 def encode(packet: Packet) -> bytes:
@@ -68,41 +84,25 @@ def decode(frame: bytes, reader: int) -> Packet:
     if zlib.crc32(frame[:-4]).to_bytes(4) != frame[-4:]:
         raise BadPacketError("corrupt")
     try:
-        fields = msgpack.unpackb(frame)
-        if fields["v"] != VERSION:
+        plain = msgpack.unpackb(frame)
+        if plain["v"] != VERSION:
             raise BadPacketError("version")
-        return _read(fields, reader)
-    except (ValueError, TypeError, LookupError, AttributeError, msgpack.UnpackException):
+        return _read(msgspec.convert(plain, _Fields, builtin_types=(bytes,)), reader)
+    except (ValueError, TypeError, LookupError, msgpack.UnpackException, msgspec.ValidationError):
         raise BadPacketError("malformed") from None
 
 
-def _read(fields: dict[str, Any], reader: int) -> Packet:
+def _read(fields: _Fields, reader: int) -> Packet:
     key = str(reader)
-    rho, xi = fields["rho"].get(key), fields["xi"].get(key)
-    heard, mark = fields["heard"].get(key), fields["mark"].get(key)
-    if not isinstance(fields["run"], str):
-        raise TypeError
-    return Packet(
-        run=fields["run"],
-        id=_counter(fields["id"]),
-        incarnation=_counter(fields["inc"]),
-        sequence=_counter(fields["seq"]),
-        heard={} if heard is None else {reader: (_counter(heard[0]), _counter(heard[1]))},
-        calm=_counter(fields["calm"]),
-        message=Message(
-            x=_from_bytes(fields["x"]),
-            rho={} if rho is None else {reader: _from_bytes(rho)},
-            xi={} if xi is None else {reader: _from_bytes(xi)},
-            turn=_counter(fields["turn"]),
-            marks={} if mark is None else {reader: _counter(mark)},
-        ),
+    message = Message(
+        x=_from_bytes(fields.x),
+        rho={reader: _from_bytes(fields.rho[key])} if key in fields.rho else {},
+        xi={reader: _from_bytes(fields.xi[key])} if key in fields.xi else {},
+        turn=fields.turn,
+        marks={reader: fields.mark[key]} if key in fields.mark else {},
     )
-
-
-def _counter(value: object) -> int:
-    if type(value) is not int or not 0 <= value <= MAX_COUNTER:
-        raise ValueError
-    return value
+    heard = {reader: fields.heard[key]} if key in fields.heard else {}
+    return Packet(fields.run, fields.id, fields.inc, fields.seq, heard, fields.calm, message)
 
 
 def _to_bytes(array: Floats) -> bytes:
@@ -111,6 +111,6 @@ def _to_bytes(array: Floats) -> bytes:
 
 def _from_bytes(data: bytes) -> Floats:
     array = np.frombuffer(data, "<f8")
-    if len(array) and not np.abs(array).max() <= MAX_MAGNITUDE:
+    if not largest(array) <= MAX_MAGNITUDE:
         raise BadPacketError("non_finite")
     return array

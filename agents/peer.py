@@ -30,6 +30,8 @@ class Inbox:
     shim: Link
     max_bytes: int
     heard_s: float
+    # What the last packet had to say, to tell news from a rebroadcast.
+    gist: tuple[object, ...] = ()
     stale: int = 0
     rejected: Counter[str] = field(default_factory=Counter)
 
@@ -108,28 +110,31 @@ class Peer:
             inbox.shim.offer(frame, now_s)
 
     def receive(self, now_s: float) -> bool:
-        """Take in what the shims let through by now, and say whether any of it was usable."""
-        usable = False
+        """Take in what the shims let through by now, and say whether any of it was news."""
+        news = False
         self._absent = []
         for sender, inbox in self._inboxes.items():
             for frame in inbox.shim.take_due(now_s):
                 try:
-                    taken = self._take(sender, wire.decode(frame, self.task.id))
+                    packet = wire.decode(frame, self.task.id)
+                    taken = self._take(sender, packet)
                 except BadPacketError as error:
                     inbox.rejected[error.kind] += 1
                     continue
                 if taken:
-                    inbox.heard_s, usable = now_s, True
+                    gist = packet.message.turn, packet.message.marks, packet.calm
+                    news |= gist != inbox.gist
+                    inbox.heard_s, inbox.gist = now_s, gist
                 else:
                     inbox.stale += 1
             if now_s - inbox.heard_s > ABSENT_S:
                 self._absent.append(sender)
-        return usable
+        return news
 
     def update(self) -> None:
         """A converged area rests, until a neighbour's level says that something has moved."""
         algorithm = self._algorithm
-        if algorithm is None or self._calm.converged:
+        if algorithm is None or not self._calm.calls_for_update:
             return
         turn = algorithm.turn
         try:

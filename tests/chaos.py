@@ -27,7 +27,7 @@ from launcher.network import ROUND_S, VirtualNetwork
 from launcher.settings import Settings
 from netem.schedule import Crash, Partition, Pause, Rule, Schedule
 
-CALM_ROUNDS = 2000
+CALM_ROUNDS = 2000  # of the area that wakes least often
 # With λmin·ε below this, the paper's algorithms get only a short calm, and need not finish.
 SLOW_RATE = 0.05
 SLOW_CALM_ROUNDS = 150
@@ -127,7 +127,8 @@ def play(seed):
     stormy_rounds = int(rng.integers(10, 150))
     schedule = random_schedule(rng, list(problem.parts), stormy_rounds * ROUND_S)
     job = replace(make_job(problem, settings, "chaos"), schedule=schedule)
-    network = VirtualNetwork(job, wake_spread=rng.choice([1, 1, 3, 10]))
+    wake_spread = int(rng.choice([1, 1, 3, 10]))
+    network = VirtualNetwork(job, wake_spread)
     optimum = solve_centrally(problem, settings)
     must_finish = (
         settings.algorithm == "schur" or job.method.step / job.method.gain > SLOW_RATE / 10
@@ -135,7 +136,9 @@ def play(seed):
     if settings.algorithm != "schur" and settings.cost == "l1":
         must_finish = False  # outliers flatten the cost, by an amount that the gain does not show
     label = f"seed {seed} ({kind}, {settings.algorithm}, {settings.cost}, tol {settings.tol:g})"
-    for _ in range(stormy_rounds + (CALM_ROUNDS if must_finish else SLOW_CALM_ROUNDS)):
+    for _ in range(
+        stormy_rounds + (CALM_ROUNDS * wake_spread if must_finish else SLOW_CALM_ROUNDS)
+    ):
         network.advance()
         for area, peer in network.peers.items():
             assert np.isfinite(peer.x).all(), f"{label}: area {area} holds NaN"

@@ -37,11 +37,14 @@ class Target:
         return bundle.encode(self._job.bundle(1, bundle.Wiring(end.address, {2: end}, end, ".")))
 
     def deliver(self, frame):
+        """Say whether the frame was taken in."""
+        before = self.link()
         self.receiver.offer(2, frame, 0.0)
         with np.errstate(all="ignore"):
-            used = self.receiver.receive(0.0)
+            self.receiver.receive(0.0)
             self.receiver.update()
-        return used
+        after = self.link()
+        return (after.stale, after.rejected) == (before.stale, before.rejected)
 
     def link(self):
         return self.receiver.report(0.0, None, "").links[2]

@@ -1,11 +1,11 @@
 """What every algorithm offers, and the message that they exchange."""
 
 from collections.abc import Collection
-from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Protocol
 
 import numpy as np
+from msgspec import Struct, field
 
 from agents.arrays import Floats, Ints
 
@@ -14,8 +14,7 @@ class WrongShapeError(Exception):
     """A neighbour's message does not have the sizes that the two areas agreed on."""
 
 
-@dataclass(frozen=True, slots=True)
-class Message:
+class Message(Struct, frozen=True):
     """State, never increments, so only a sender's newest message matters."""
 
     x: Floats

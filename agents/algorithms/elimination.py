@@ -9,15 +9,21 @@ buffers. Normal equations would be simpler, but they are singular on stiff grids
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg.lapack import dgeqrf, dtrtrs
+from scipy.linalg.lapack import dgeqrf, dgeqrt, dtrtrs
 
 from agents.algorithms.ordering import elimination_blocks
 from agents.arrays import Floats, Ints, entries_of_rows, positions
 
+# From about here on, LAPACK's recursive QR is the quicker one.
+BLOCKED_QR_SIZE = 150
+
 
 def triangularise(matrix: Floats) -> None:
     """Overwrite the upper triangle of a column-major matrix with the R of its QR."""
-    dgeqrf(matrix, 32 * matrix.shape[1], True)
+    if min(matrix.shape) < BLOCKED_QR_SIZE:
+        dgeqrf(matrix, 32 * matrix.shape[1], True)
+    else:
+        dgeqrt(16, matrix, True)
 
 
 def solve_upper(matrix: Floats, right: Floats) -> Floats:

@@ -105,8 +105,9 @@ def test_any_value_in_any_field_of_a_packet_is_used_or_counted(algorithm, data):
     target = Target(algorithm)
     frame = target.sender.transmit()
     key = data.draw(st.sampled_from(list(msgpack.unpackb(frame))[:-1]))
-    used = target.deliver(altered(frame, **{key: data.draw(plain | st.binary(max_size=64))}))
-    assert used + target.link().stale + sum(target.link().rejected.values()) == 1
+    target.deliver(altered(frame, **{key: data.draw(plain | st.binary(max_size=64))}))
+    assert target.link().received == 1
+    assert target.receiver.state in ("running", "diverged")
     assert np.isfinite(target.receiver.x).all()
 
 
