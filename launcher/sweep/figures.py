@@ -119,9 +119,10 @@ def _stability(samples: Sequence[Sample]) -> Figure:
         ours = [sample for sample in samples if sample.point.source == source]
         bounded = [s for s in ours if s.point.search and s.point.search.bounded]
         free = [s for s in ours if s.point.search and not s.point.search.bounded]
-        _limits(panel, bounded, "largest stable ε", COLOURS[0], "o-")
-        _limits(panel, free, "the same, with no bound on the lead", COLOURS[1], "x--")
-        losses, steps = [s.point.loss for s in bounded], [median_step(s) for s in bounded]
+        _limits(panel, free, "largest stable ε", COLOURS[0], "o-")
+        if bounded:
+            _limits(panel, bounded, "the same, with the lead bounded", COLOURS[1], "x--")
+        losses, steps = [s.point.loss for s in free], [median_step(s) for s in free]
         panel.plot(losses, steps, "s-.", color=COLOURS[2], label="--step auto")
         point = ours[0].point
         cost = point.cost if point.cost == "wls" else f"{point.cost}, {point.curvature} curvature"

@@ -24,7 +24,7 @@ class Sample:
 
 @dataclass(frozen=True, eq=False)
 class Band:
-    """The normalised cost by round, over the `runs` that had not diverged by then."""
+    """The normalised cost by round, over so many `runs`."""
 
     rounds: Ints
     runs: Ints
@@ -52,12 +52,13 @@ def normalised_costs(curve: Curve) -> list[float]:
 
 
 def band_of(sample: Sample) -> Band:
-    """A run that has converged keeps its last figures. The band ends when the last run does."""
-    width = max(len(curve.costs) for curve in sample.curves)
+    """Diverged runs are left out, unless all are. A converged run keeps its last figures."""
+    curves = [curve for curve in sample.curves if curve.status != "diverged"] or sample.curves
+    width = max(len(curve.costs) for curve in curves)
     rounds = np.array(sample_rounds(sample.point.rounds)[:width])
-    rounds[-1] = max(curve.rounds for curve in sample.curves)
-    costs, sent = np.full((2, len(sample.curves), width), np.nan)
-    for row, curve in enumerate(sample.curves):
+    rounds[-1] = max(curve.rounds for curve in curves)
+    costs, sent = np.full((2, len(curves), width), np.nan)
+    for row, curve in enumerate(curves):
         length = len(curve.costs)
         costs[row, :length], sent[row, :length] = normalised_costs(curve), curve.sent_bytes
         if curve.status == "converged":

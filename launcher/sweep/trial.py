@@ -47,6 +47,7 @@ class Curve(Outcome, frozen=True, kw_only=True, tag="curve"):
 class Limit(Outcome, frozen=True, kw_only=True, tag="limit"):
     # None if no step that was tried was stable.
     largest_stable: float | None
+    # Whether `step` is, as a user would run it: with the lead bounded.
     step_is_stable: bool
 
 
@@ -89,7 +90,7 @@ def play(place: int, point: Point, seed: int) -> Record:
     else:
         record = Limit(
             largest_stable=_largest_stable(job, yardstick, point.rounds, point.search),
-            step_is_stable=is_stable(job, yardstick, point.rounds, point.search.bounded),
+            step_is_stable=is_stable(job, yardstick, point.rounds, bounded=True),
             **outcome,
         )
     return msgspec.structs.replace(record, cpu_s=round(time.process_time() - began_s, 3))
