@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping
 
 from launcher.board import Board, Observer
 from launcher.errors import InputError
+from launcher.files.text import shown
 
 try:
     from prometheus_client import CollectorRegistry, Metric, start_http_server
@@ -27,14 +28,15 @@ LINK_COUNTERS = {
 def serve_metrics(where: str) -> Iterator[Observer]:
     """`where` is `PORT`, which means loopback, or `HOST:PORT`."""
     host, _, port = where.rpartition(":")
-    if not (port.isdecimal() and 0 < int(port) < 2**16):
-        raise InputError(f"--metrics must be PORT or HOST:PORT, not {where!r}")
+    if not (port.isdecimal() and len(port) <= 5 and 0 < int(port) < 2**16):
+        raise InputError(f"--metrics must be PORT or HOST:PORT, not {shown(where)}")
     registry, snapshot = CollectorRegistry(), _Snapshot()
     registry.register(snapshot)
     try:
         server, thread = start_http_server(int(port), host.strip("[]") or "127.0.0.1", registry)
     except (OSError, UnicodeError) as error:
-        raise InputError(f"--metrics cannot listen on {where}: {error}") from None
+        cause = getattr(error, "strerror", None) or error
+        raise InputError(f"--metrics cannot listen on {where}: {cause}") from None
     try:
         yield snapshot.observe
     finally:

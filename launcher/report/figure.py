@@ -78,9 +78,9 @@ def plain(values: Floats) -> list[float]:
 
 
 def literal(text: str) -> str:
-    """A user's text for a label. plotly would obey tags such as <b> and <a href> in it."""
+    """A user's text for a label. plotly would obey tags such as <b> in it, and fill in %{x}."""
     short = text if len(text) <= MAX_NAME_LENGTH else text[: MAX_NAME_LENGTH - 1] + "…"
-    return html.escape(short, quote=False)
+    return html.escape(short, quote=False).replace("%", "&#37;")
 
 
 def number(value: float, form: str = ".6g") -> str:

@@ -36,10 +36,11 @@ def subject(record: Record) -> str:
     setup = record.setup
     # A custom cost takes a penalty only if it is made of residuals.
     own = record.sketch.kind == "custom" and record.residuals is None
+    cost = "custom" if own else setup.settings.get("cost")
     parts = [
         _counted(len(set(record.sketch.labels)), record.noun),
         _counted(len(setup.area_names), "area"),
-        f"{setup.settings.get('algorithm')}, {'custom' if own else setup.settings.get('cost')} cost",
+        f"{setup.settings.get('algorithm')}, {cost} cost",
         *["simulated"] * setup.simulated,
     ]
     return f"<b>{escape(setup.name)}</b> · {escape(' · '.join(parts))}"

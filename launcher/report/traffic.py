@@ -37,7 +37,8 @@ def traffic(record: Record) -> Figure | None:
     ends = [-0.6, len(links) - 0.4]
     line = {"color": INK, "width": 1, "dash": "dot"}
     setting = {"name": "set by --loss", "mode": "lines", "hoverinfo": "skip", "line": line}
-    ticks = {"tickvals": places, "ticktext": names} if few else {"showticklabels": False}
+    named = {"tickvals": places, "ticktext": names, "tickfont": {"size": 10}}
+    ticks = named if few else {"showticklabels": False}
     top = max(1.15 * float(np.nanmax([asked, *losses])), 0.1)
     layout = {
         "height": 360,
