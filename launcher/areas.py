@@ -1,6 +1,7 @@
 """Which area each bus or sensor belongs to: from a count, from the user's file, or by default."""
 
 import re
+import unicodedata
 from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 
@@ -51,10 +52,10 @@ def _plural(noun: str) -> str:
     return noun + ("es" if noun.endswith("s") else "s")
 
 
-def _key(name: str) -> str:
+def name_key(name: str) -> str:
     """The same for all the ways in which one name may be spelt."""
     whole = WHOLE_NUMBER.fullmatch(name)
-    return whole[1] if whole else " ".join(name.casefold().split())
+    return whole[1] if whole else " ".join(unicodedata.normalize("NFKC", name).casefold().split())
 
 
 def _read_areas(
@@ -63,11 +64,11 @@ def _read_areas(
     """The name of each vertex's area."""
     loosely: dict[str, set[int]] = {}
     for label, vertex in vertices.items():
-        loosely.setdefault(_key(label), set()).add(vertex)
+        loosely.setdefault(name_key(label), set()).add(vertex)
     rows: dict[int, Row] = {}
     for row in read_table(path, [noun, "area"], synonyms={"bus": noun}):
         label = row.text(noun)
-        matches = {vertices[label]} if label in vertices else loosely.get(_key(label), set())
+        matches = {vertices[label]} if label in vertices else loosely.get(name_key(label), set())
         if len(matches) != 1:
             raise row.error(f"unknown {noun} {shown(label)}{suggestion(label, vertices)}")
         if (vertex := min(matches)) == IGNORED:
@@ -75,7 +76,7 @@ def _read_areas(
         if not row.text("area"):
             raise row.error(f"{noun} {shown(label)} has no area")
         earlier = rows.setdefault(vertex, row)
-        if _key(earlier.text("area")) != _key(row.text("area")):
+        if name_key(earlier.text("area")) != name_key(row.text("area")):
             raise row.error(_conflict(row, earlier, noun))
     if missing := [label for vertex, label in enumerate(labels) if vertex not in rows]:
         kind = noun if len(missing) == 1 else _plural(noun)
@@ -84,7 +85,7 @@ def _read_areas(
 
 
 def _conflict(row: Row, earlier: Row, noun: str) -> str:
-    same = _key(row.text(noun)) == _key(earlier.text(noun))
+    same = name_key(row.text(noun)) == name_key(earlier.text(noun))
     whom = "it" if same else f"{shown(earlier.text(noun))}, which cannot be parted from it,"
     return (
         f"{noun} {shown(row.text(noun))} is in area {shown(row.text('area'))} here, but line"
@@ -93,7 +94,7 @@ def _conflict(row: Row, earlier: Row, noun: str) -> str:
 
 
 def _number_areas(names: Sequence[str]) -> tuple[Ints, dict[int, str]]:
-    keys = [_key(name) for name in names]
+    keys = [name_key(name) for name in names]
     if all(WHOLE_NUMBER.fullmatch(key) and int(key) <= MAX_AREA_ID for key in set(keys)):
         return np.array([int(key) for key in keys], np.int64), {}
     ids: dict[str, int] = {}

@@ -3,6 +3,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+import rbj
 from launcher.errors import InputError
 from launcher.sensors import load_sensor_problem
 from launcher.sensors.survey import islands
@@ -50,6 +51,17 @@ def test_a_vector_runs_from_the_sensor_to_its_target(tmp_path):
     assert table["sensor"] == ["gate", "mast", "shed"]
     assert [*table["x"], *table["y"]] == pytest.approx([10, 13, 12, 20, 24, 25])
     assert not problem.built_in
+
+
+def test_one_sensor_may_be_spelt_in_several_ways(tmp_path):
+    problem = load(tmp_path, "Tür,,0,0,,1\ntu\u0308r,2.0,1,1,,1\n2,TÜR,-1,-1,,1\n")
+    assert len(problem.subject.sketch().labels) == 2
+
+
+def test_400_sensors_with_one_anchor_converge_in_60_rounds_at_30_percent_loss():
+    result = rbj.simulate(rbj.load("sensors"), cost="wls", loss=0.3, rounds=60, verify=True)
+    assert (result.status, len(result.areas)) == ("converged", 13)
+    assert result.distance < 1e-6
 
 
 def test_the_start_is_the_mean_of_the_anchors_in_three_dimensions(tmp_path):

@@ -3,6 +3,7 @@
 import csv
 import io
 import re
+import unicodedata
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -51,10 +52,6 @@ class Row:
     _cells: list[str]
     _sheet: _Sheet = field(repr=False)
 
-    def has(self, column: str) -> bool:
-        """Whether the file has this column at all."""
-        return column in self._sheet.places
-
     def text(self, column: str) -> str:
         place = self._sheet.places.get(column)
         cell = "" if place is None else self._cells[place].strip()
@@ -88,7 +85,8 @@ def read_table(
     synonyms: Mapping[str, str] | None = None,
 ) -> list[Row]:
     """The rows below the header, less the empty ones. `synonyms` maps headings to columns."""
-    lines = io.StringIO(read_text(path)).readlines()
+    # macOS may store an accent apart from its letter.
+    lines = io.StringIO(unicodedata.normalize("NFC", read_text(path))).readlines()
     columns = {_folded(name): name for name in [*required, *optional]}
     columns |= {_folded(heading): name for heading, name in (synonyms or {}).items()}
     header_line, delimiter, header = _find_header(lines, required, columns, path)
@@ -178,15 +176,11 @@ def _records(lines: list[str], skipped: int, sheet: _Sheet) -> Iterator[tuple[in
 
 
 def write_table(path: Path, table: Table) -> None:
-    write_atomically(path, format_table(table))
-
-
-def format_table(table: Table) -> str:
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow(map(_format_cell, table))
     writer.writerows(zip(*(map(_format_cell, cells) for cells in table.values()), strict=True))
-    return text.getvalue()
+    write_atomically(path, text.getvalue())
 
 
 def _format_cell(cell: object) -> str:

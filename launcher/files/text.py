@@ -65,13 +65,24 @@ def read_bytes(path: Path) -> bytes:
 
 def _decode(data: bytes, path: Path) -> str:
     encoding = _evident_encoding(data)
-    for candidate in [encoding] if encoding else ["utf-8", "cp1252"]:
-        try:
-            return data.decode(candidate)
-        except UnicodeDecodeError as error:
-            line = data[: error.start].decode(candidate, "replace").count("\n") + 1
+    try:
+        return data.decode(encoding) if encoding else data.decode("utf-8", "rbj-windows-1252")
+    except UnicodeDecodeError as error:
+        line = data[: error.start].decode(encoding or "utf-8", "replace").count("\n") + 1
     expected = encoding.upper() if encoding else "UTF-8, UTF-16 or Windows-1252"
     raise InputError(f"is not valid {expected} text; save it as UTF-8", path, line)
+
+
+def _as_windows_1252(error: UnicodeError) -> tuple[str, int]:
+    """Read one byte that is not UTF-8. Files edited in two programs often mix the encodings."""
+    assert isinstance(error, UnicodeDecodeError)
+    character = error.object[error.start : error.start + 1].decode("cp1252", "ignore")
+    if not character:
+        raise error
+    return character, error.start + 1
+
+
+codecs.register_error("rbj-windows-1252", _as_windows_1252)
 
 
 def _evident_encoding(data: bytes) -> str | None:

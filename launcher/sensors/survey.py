@@ -8,6 +8,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from agents.arrays import Flags, Floats, Ints
+from launcher.areas import name_key
 from launcher.errors import InputError
 from launcher.files.tables import Row, read_table
 from launcher.files.text import listed, shown
@@ -55,10 +56,10 @@ def read_survey(path: Path) -> Survey:
     """A CSV with the columns `sensor,to_sensor,x,y,sigma`, and `z` in three dimensions."""
     rows = read_table(path, ["sensor", "to_sensor", "x", "y", "sigma"], ["z"])
     axes = AXES if any(row.number("z") is not None for row in rows) else AXES[:2]
-    positions: dict[str, int] = {}
+    known: dict[str, tuple[int, str]] = {}
     ends, vectors, sigmas, skipped = [], [], [], []
     for row in rows:
-        sensor, target = _ends(row, positions)
+        sensor, target = _ends(row, known)
         if (vector := _vector(row, axes)) is None:
             skipped.append(row.line)
             continue
@@ -72,24 +73,28 @@ def read_survey(path: Path) -> Survey:
         for line in skipped[:1]
     )
     sensors, targets = np.array(ends, np.int64).T
+    labels = [label for _, label in known.values()]
     survey = Survey(
-        list(positions), sensors, targets, np.array(vectors), np.array(sigmas), notes=notes
+        labels, sensors, targets, np.array(vectors), np.array(sigmas), notes=notes
     )
     _require_anchors(survey, path)
     return survey
 
 
-def _ends(row: Row, positions: dict[str, int]) -> tuple[int, int]:
+def _ends(row: Row, known: dict[str, tuple[int, str]]) -> tuple[int, int]:
     """The row's two sensors, numbered in the order in which the file first names them."""
     sensor, target = row.text("sensor"), row.text("to_sensor")
     if not sensor:
         raise row.error("the sensor is not named")
-    if sensor == target:
+    if name_key(sensor) == name_key(target):
         raise row.error(
             f"sensor {shown(sensor)} is measured from itself; for an anchor, leave to_sensor empty"
         )
-    first = positions.setdefault(sensor, len(positions))
-    return first, positions.setdefault(target, len(positions)) if target else NO_SENSOR
+
+    def number(label: str) -> int:
+        return known.setdefault(name_key(label), (len(known), label))[0]
+
+    return number(sensor), number(target) if target else NO_SENSOR
 
 
 def _vector(row: Row, axes: tuple[str, ...]) -> list[float] | None:

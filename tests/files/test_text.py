@@ -31,6 +31,11 @@ def test_every_encoding_and_line_end_gives_the_same_text(tmp_path, encoding, end
     assert read_text(tmp_path / "a") == SAMPLE
 
 
+def test_a_file_may_mix_utf_8_and_windows_1252(tmp_path):
+    (tmp_path / "a").write_bytes(SAMPLE.encode() + SAMPLE.encode("cp1252"))
+    assert read_text(tmp_path / "a") == 2 * SAMPLE
+
+
 @pytest.mark.parametrize(
     ("data", "cause"),
     [
