@@ -1,0 +1,1 @@
+"""Speed, scale and memory. Each figure is set against a yardstick measured in the same run."""

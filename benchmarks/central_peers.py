@@ -1,0 +1,128 @@
+"""118 buses with SCADA and outliers: 8 lossy processes against two central estimators."""
+
+import logging
+import tempfile
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandapower as pp
+import power_grid_model as pgm
+from pandapower import estimation, networks
+from scipy import sparse
+
+import rbj
+from agents.arrays import Complexes
+from benchmarks.figures import judge, seconds, show
+from launcher.grid.network import Grid
+from launcher.grid.pandapower_file import read_pandapower
+
+REPEATS = 15
+SIGMAS = {"v": 0.004, "p": 1.0, "q": 1.0}
+OUTLIER_SHARE, OUTLIER_SIGMAS = 0.03, 20
+VOLTS = 1e5  # any base will do, since the network goes over in per unit
+
+
+def metered_network() -> tuple[Any, dict[str, Any]]:
+    """pandapower's case118 with |V|, P and Q at every bus, in its own load convention."""
+    net, random = networks.case118(), np.random.default_rng(0)
+    pp.runpp(net, numba=False)
+    shunts = net.res_shunt.groupby(net.shunt.bus).sum().reindex(net.bus.index, fill_value=0)
+    buses = net.res_bus
+    exact = {"v": buses.vm_pu, "p": buses.p_mw - shunts.p_mw, "q": buses.q_mvar - shunts.q_mvar}
+    readings = {}
+    for kind, sigma in SIGMAS.items():
+        outliers = (random.random(118) < OUTLIER_SHARE) * random.choice([-1, 1], 118)
+        errors = sigma * (random.normal(size=118) + OUTLIER_SIGMAS * outliers)
+        readings[kind] = exact[kind].to_numpy() + errors
+        for bus, value in zip(net.bus.index, readings[kind], strict=True):
+            pp.create_measurement(net, kind, "bus", value, sigma, bus)
+    return net, readings
+
+
+def phasors(table: Any) -> Complexes:
+    return np.asarray(table.vm_pu * np.exp(1j * np.radians(table.va_degree)))
+
+
+def power_grid_model(grid: Grid, readings: dict[str, Any]) -> pgm.PowerGridModel:
+    """The same admittance matrix and readings, as series branches and a shunt at each node."""
+    watts, nodes = 1e6 * grid.base_mva, grid.terminals.nodes
+    siemens = grid.admittance * watts / VOLTS**2
+    series, shunts = sparse.triu(siemens, 1, "coo"), siemens.sum(axis=1)
+    ohms, on = -1 / series.data, {"status": 1, "node": np.arange(118)}
+    columns: dict[str, dict[str, Any]] = {
+        "node": {"u_rated": np.full(118, VOLTS)},
+        "generic_branch": {
+            "from_node": series.row,
+            "to_node": series.col,
+            "from_status": 1,
+            "to_status": 1,
+            "r1": ohms.real,
+            "x1": ohms.imag,
+            "g1": 0,
+            "b1": 0,
+            "k": 1,
+            "theta": 0,
+            "sn": watts,
+        },
+        "shunt": {"g1": shunts.real, "b1": shunts.imag, **on},
+        "sym_load": {"type": np.zeros(118), **on},
+        "source": {"node": grid.references, "status": 1, "u_ref": 1.0},
+        "sym_voltage_sensor": {
+            "measured_object": nodes,
+            "u_measured": VOLTS * readings["v"],
+            "u_sigma": VOLTS * SIGMAS["v"],
+        },
+        "sym_power_sensor": {
+            "measured_object": nodes,
+            "measured_terminal_type": pgm.MeasuredTerminalType.node,
+            **{f"{kind}_measured": -1e6 * readings[kind] for kind in "pq"},
+            **{f"{kind}_sigma": 1e6 * SIGMAS[kind] for kind in "pq"},
+        },
+    }
+    data, first_id = {}, 0
+    for component, values in columns.items():
+        count = len(next(iter(values.values())))
+        data[component] = pgm.initialize_array("input", component, count)
+        for name, value in {"id": first_id + np.arange(count), **values}.items():
+            data[component][name] = value
+        first_id += count
+    return pgm.PowerGridModel(data)
+
+
+def main() -> None:
+    warnings.simplefilter("ignore")
+    logging.disable(logging.WARNING)
+    net, readings = metered_network()
+    truth, slack = phasors(net.res_bus), int(net.ext_grid.bus.iloc[0])
+    with tempfile.TemporaryDirectory() as folder:
+        pp.to_json(net, f"{folder}/case118.json")
+        problem = rbj.load(f"{folder}/case118.json", areas=8)
+        grid = read_pandapower(Path(folder, "case118.json"))
+    model = power_grid_model(grid, readings)
+
+    def least_squares() -> Any:
+        return model.calculate_state_estimation(calculation_method="newton_raphson")["node"]
+
+    ours, absolute, squares = [], [], []
+    for seed in range(REPEATS):
+        result = rbj.launch(problem, loss=0.3, seed=seed)
+        assert result.converged and result.solve_s is not None
+        ours.append(result.solve_s)
+        absolute.append(seconds(lambda: estimation.estimate(net, algorithm="lp")))
+        squares.append(seconds(least_squares))
+    ratio = show("rbj, solve_s", ours, "ms", 1e3)
+    ratio /= show("pandapower, least absolute value", absolute, "ms", 1e3)
+    show("power-grid-model, least squares", squares, "ms", 1e3)
+    judge("rbj / pandapower", ratio, 1)
+    found = least_squares()[grid.terminals.nodes]
+    estimates = {
+        "rbj": result.points @ [1, 1j],
+        "pandapower": phasors(net.res_bus_est),
+        "power-grid-model": found["u_pu"] * np.exp(1j * found["u_angle"]),
+    }
+    for name, estimate in estimates.items():
+        # Each is turned so that its reference bus has the true angle.
+        errors = abs(estimate * np.exp(1j * np.angle(truth[slack] / estimate[slack])) - truth)
+        show(f"{name}, RMS error against the truth", [float(np.sqrt(np.mean(errors**2)))], "pu")
