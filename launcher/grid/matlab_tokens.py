@@ -16,7 +16,7 @@ NOT_CODE = re.compile(
     r"""%.*|\#.*|\.\.\..*\n?|'(?<![\w\])}.']')(?:[^'\n]|'')*+'|"(?:[^"\n]|"")*+\"""", re.ASCII
 )
 TOKEN = re.compile(
-    r"""[ \t\v\f\xa0]*+(?:
+    r"""[ \t\v\f]*+(?:
         (?P<number>(?:\d++(?:\.(?![*/^])\d*+)?|\.\d++)(?:[eEdD][+-]?\d++)?(?!\w))
         |(?P<name>[A-Za-z]\w*+(?:\.[A-Za-z]\w*+)*+)
         |(?P<mark>""|\.[*/^]|[=~<>]=|[\s\S]|\Z))""",
@@ -37,7 +37,9 @@ class Token:
 class Tokens:
     def __init__(self, text: str, path: Path) -> None:
         self.path = path
-        self.code = NOT_CODE.sub(_blank, _without_block_comments(text.replace(CONTINUED, " ")))
+        # Text that was copied from a web page has no-break spaces.
+        text = text.replace(CONTINUED, " ").replace("\xa0", " ")
+        self.code = NOT_CODE.sub(_blank, _without_block_comments(text))
         self._counted = (0, 1)
         self._taken = 0
         self.move_to(0)

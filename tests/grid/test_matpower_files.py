@@ -50,6 +50,7 @@ def value_of(text):
         ("if 0\n mpc.x = 1;\nelse\n mpc.x = 3;\nend", [[3]]),
         ("[a, ~, c] = idx_brch; define_constants; mpc.x = [c ANGMIN PF]", [[3, 12, 14]]),
         ("function s = mine\ns.x = 4;\nend\n", [[4]]),
+        ("function\xa0s\xa0=\xa0pasted\ns.x = [1\xa02];", [[1, 2]]),
         ("function [baseMVA, x] = old\nx = 4;\nreturn;\nx = 5;", [[4]]),
     ],
 )
