@@ -2,7 +2,7 @@
 
 import secrets
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from agents.task import Method, Neighbour, Task
 from launcher import routing
 from launcher.errors import InputError
 from launcher.faults import schedule_of
-from launcher.problem import Problem
+from launcher.problem import Cell, Problem
 from launcher.routing import Pair, Routes
 from launcher.settings import Settings
 from launcher.tuning import tune
@@ -38,6 +38,8 @@ class Job:
     schedule: Schedule
     routes: Routes
     tasks: Mapping[int, Task]
+    # Flags that say how the tasks are run, such as `hosts` and `rounds`, for the record.
+    staging: Mapping[str, Cell] = field(default_factory=dict)
 
     def bundle(self, area: int, wiring: Wiring) -> Bundle:
         return Bundle(

@@ -102,7 +102,7 @@ def pretty_json(record: object) -> bytes:
 
 def settings_record(job: Job) -> dict[str, Any]:
     """The flags that repeat the run, and what was chosen for the user."""
-    record = {**job.problem.origin, **asdict(job.settings)}
+    record = {**job.problem.origin, **asdict(job.settings), **job.staging}
     record["netem"] = None if job.settings.netem is None else str(job.settings.netem)
     record["step_used"] = None if job.settings.algorithm == "schur" else job.method.step
     return record

@@ -33,11 +33,11 @@ def simulate(
     is_interrupted: Callable[[], bool] = lambda: False,
 ) -> Result:
     """Play until the areas converge, for at most `rounds`, or else for the timeout's worth."""
+    job = replace(job, run="simulated", staging={"rounds": rounds, "wake_spread": wake_spread})
     if rounds is None:
         rounds = min(math.ceil(job.settings.timeout_s / ROUND_S), MAX_ROUNDS)
     check_limits(rounds, wake_spread)
     began_s = time.monotonic()
-    job = replace(job, run="simulated")
     folder = None if out is None else RunFolder(out, job, simulated=True)
     network, board = VirtualNetwork(job, wake_spread), Board(job)
     whole = WholeCost(job.problem, job.settings)

@@ -117,6 +117,11 @@ class PhasorModel(msgspec.Struct, frozen=True, dict=True, eq=False, tag="phasor"
         return np.flatnonzero(self.readings == Reading.ANGLE)
 
     @cached_property
+    def _unguessed_currents(self) -> Ints:
+        is_current = np.bincount(self.term_rows, minlength=self.count) > 1
+        return np.intersect1d(self._polars, np.flatnonzero(is_current & (self.guesses == 0)))
+
+    @cached_property
     def _site_terms(self) -> Ints:
         at_site = self.term_nodes == self.sites[self.term_rows]
         return np.flatnonzero(at_site & np.isin(self.term_rows, self._powers))
@@ -137,7 +142,7 @@ class PhasorModel(msgspec.Struct, frozen=True, dict=True, eq=False, tag="phasor"
         """The residuals, and the Jacobian's entries in the order of `pattern`.
 
         No current flows at a flat start, so while `warming` a polar meter is linearised about
-        its guess.
+        its guess, and a current meter that has none is left out.
         """
         u = np.concatenate([z, self.constants])
         directions = np.exp(1j * u[self.angles])
@@ -168,6 +173,8 @@ class PhasorModel(msgspec.Struct, frozen=True, dict=True, eq=False, tag="phasor"
             slopes[angle_rows] /= np.maximum(np.abs(about[angle_rows]), NO_DIRECTION)
             off = np.angle(about[angle_rows], deg=True) - self.values[angle_rows]
             errors[angle_rows] = (off + 180) % 360 - 180 + (slopes * phasors).real[angle_rows]
+        if warming:
+            slopes[self._unguessed_currents] = 0.0
         return errors / self.sigmas, phasors, slopes
 
     def take(self, rows: Ints, columns: Ints) -> Self:
