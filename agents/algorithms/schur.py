@@ -37,7 +37,11 @@ class Schur:
         self._modelled = task.model.size
         self._is_phasor = isinstance(task.model, PhasorModel)
         self._start = task.start
-        if self._is_phasor and task.method.on_tree:
+        if isinstance(task.model, PhasorModel) and task.method.on_tree:
+            self._decoupled_entries = task.model.decoupled_entries
+            self._is_angle = np.isin(
+                np.arange(len(self.z)), task.model.angles[task.model.angles < task.model.size]
+            )
             self._warm_up = WarmUp(WAITED_STEPS, [other.id for other in task.neighbours])
         else:
             self._warm_up = WarmUp(UNWAITED_STEPS if self._is_phasor else PLAIN_STEPS, [])
@@ -91,7 +95,7 @@ class Schur:
         warm_up.do_without(absent)
         if warm_up.may_step:
             self._boundary.recentre(self.z)
-            self.z += self._solve()
+            self.z += self._solve() * (self._is_angle if warm_up.is_at_start else 1.0)
             warm_up.stepped()
         elif warm_up.marks() == self._marks:
             return
@@ -118,6 +122,9 @@ class Schur:
 
     def _solve(self) -> Floats:
         entries, right = self._cost.rows(self.z[: self._modelled], not self._warm_up.is_over)
+        if self._waits and self._warm_up.is_at_start:
+            # From a flat start, a full step can overshoot wide angles into another minimum.
+            entries = entries * self._decoupled_entries
         self._elimination.reduce(entries, right, self._damping)
         reduced = self._elimination.root.buffer[self._reduced_there]
         return self._elimination.complete(self._boundary.solve(self._reduced_here, reduced))

@@ -2,8 +2,8 @@
 
 On its own, an area with only power meters is barely determined, and a step would throw it far
 from where its linearisation holds. So where the links form a tree, each of these first steps waits
-for messages that sum up every other area: together the areas then take exactly the steps of a
-central Gauss-Newton solver. A message's mark says which step it is complete for.
+for messages that sum up every other area: together the areas then take the steps of a central
+solver. A message's mark says which step it is complete for.
 """
 
 from collections.abc import Collection
@@ -18,6 +18,10 @@ class WarmUp:
         self._mark = 0
         self._heard = dict.fromkeys(awaited, -1)
         self._absent: set[int] = set()
+
+    @property
+    def is_at_start(self) -> bool:
+        return self._mark % MARKS_PER_ATTEMPT == 0
 
     @property
     def is_over(self) -> bool:

@@ -13,6 +13,7 @@ import numpy as np
 
 from agents.arrays import (
     Complexes,
+    Flags,
     Floats,
     Ints,
     entries_of_rows,
@@ -89,6 +90,12 @@ class PhasorModel(msgspec.Struct, frozen=True, dict=True, eq=False, tag="phasor"
     def pattern(self) -> tuple[Ints, Ints]:
         """The row and column of each entry of the Jacobian, sorted by row."""
         return np.repeat(self.term_rows, 2)[self._free], self._slots[self._free]
+
+    @cached_property
+    def decoupled_entries(self) -> Flags:
+        """The entries to keep for a DC estimate, in which power depends on angles alone."""
+        readings, by_angle = self.readings[self.pattern[0]], self._free % 2 == 1
+        return np.where(readings == Reading.ACTIVE, by_angle, readings != Reading.REACTIVE)
 
     @cached_property
     def _slots(self) -> Ints:

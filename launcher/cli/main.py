@@ -25,10 +25,11 @@ def tools() -> None:
     from launcher.cli.report import report
     from launcher.cli.simulate import simulate
     from launcher.cli.sweep import sweep
+    from launcher.cli.synth import synth
 
     app = _new_app()
     app.callback()(_about)
-    for command in (plan, monitor, simulate, sweep, report):
+    for command in (simulate, synth, report, plan, monitor, sweep):
         app.command()(command)
     _run(app, "rbj")
 

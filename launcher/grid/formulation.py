@@ -54,7 +54,8 @@ def formulate(grid: Grid, equations: Equations) -> Formulation:
     anchored = np.concatenate([known, equations.sites[np.isin(equations.kinds, WITH_ANGLE)]])
     kept = ~np.isin(grid.islands[grid.references], grid.islands[anchored])
     free[grid.references[kept], 1] = False
-    flat = np.column_stack([np.ones(grid.size), grid.start_angles + _turns(grid, equations)])
+    magnitudes = np.broadcast_to(grid.start_magnitudes, grid.size)
+    flat = np.column_stack([magnitudes, grid.start_angles + _turns(grid, equations)])
     for node, voltage in grid.known.items():
         flat[node] = abs(voltage), np.angle(voltage)
     return Formulation(_polar_model(equations, terms, flat, free), flat, free)

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from launcher.areas import WHOLE_NUMBER
+from launcher.areas import name_key
 from launcher.errors import InputError
 from launcher.files.tables import read_table
 from launcher.files.text import listed, shown, suggestion
@@ -65,11 +65,6 @@ def locate(grid: Grid, meters: Sequence[Meter], path: Path | None) -> Readings:
     return Readings(kinds, terminals, ends, values, sigmas)
 
 
-def _spelling(name: str) -> str:
-    whole = WHOLE_NUMBER.fullmatch(name)
-    return whole[1] if whole else " ".join(name.casefold().split())
-
-
 def _check_numbers(meter: Meter) -> None:
     if not meter.sigma > 0:
         hint = "; a percentage of a reading needs its absolute value" * (meter.sigma < 0)
@@ -93,7 +88,7 @@ class _Directory:
     def _spellings(self) -> dict[str, list[str]]:
         spellings = defaultdict(list)
         for bus in self.terminals:
-            spellings[_spelling(bus)].append(bus)
+            spellings[name_key(bus)].append(bus)
         return spellings
 
     @cached_property
@@ -127,7 +122,7 @@ class _Directory:
             return name
         if not name:
             raise InputError("the bus is empty")
-        matches = self._spellings.get(_spelling(name), [])
+        matches = self._spellings.get(name_key(name), [])
         if len(matches) != 1:
             hint = "" if name.isdigit() else suggestion(name, self.terminals)
             raise InputError(f"unknown bus {shown(name)}{hint}")
@@ -139,7 +134,7 @@ class _Directory:
             return next(iter(phases.values()))
         if self.grid.terminals.phases is None:
             raise InputError(f"phase {shown(phase)} is given, but the grid is single-phase")
-        name = _spelling(phase)
+        name = name_key(phase)
         terminal = phases.get(PHASE_NUMBERS.get(name, name))
         if terminal is None:
             lack = f"has no phase {shown(phase)}" if phase else "needs a phase"
@@ -150,7 +145,7 @@ class _Directory:
         ends = self._ends.get((terminal, self._bus(meter.to_bus)), [])
         circuits = self.grid.ends.circuits
         if meter.circuit:
-            chosen = [end for end in ends if _spelling(circuits[end]) == _spelling(meter.circuit)]
+            chosen = [end for end in ends if name_key(circuits[end]) == name_key(meter.circuit)]
         else:
             chosen = [end for end in ends if self.grid.ends.in_service[end]] or ends[:1]
         if len(chosen) == 1:

@@ -15,7 +15,16 @@ from tests.grid.small_case import run
 from tests.support import CASES
 
 NAMES = sorted(path.stem for path in CASES.glob("case*.m"))
-QUICK = {"case14", "case16am", "case33bw", "case70da", "case89pegase", "case141", "case300"}
+QUICK = {
+    "case14",
+    "case16am",
+    "case33bw",
+    "case59",
+    "case70da",
+    "case89pegase",
+    "case141",
+    "case300",
+}
 ROOTS = re.compile(r"([\d.]+)/sqrt\(3\)")
 
 
@@ -110,9 +119,7 @@ def is_within_3000_buses(name):
 
 @pytest.mark.parametrize("kind", ["phasor", "scada"])
 @pytest.mark.parametrize("name", marked(filter(is_within_3000_buses, NAMES), QUICK.__contains__))
-def test_exact_measurements_give_back_the_power_flow(name, kind, request):
-    if (name, kind) == ("case59", "scada"):
-        request.applymarker(pytest.mark.xfail(reason="a flat start leads to a local minimum"))
+def test_exact_measurements_give_back_the_power_flow(name, kind):
     grid = load_grid(str(CASES / f"{name}.m"))
     result = run(grid_problem(grid, synthesise(grid, 0, kind, noise=0)[0], None, 0))
     assert result.converged, result.reason

@@ -115,6 +115,8 @@ def village():
         ("village", "scada", 3),
         ("opendss-ieee13/IEEE13Nodeckt.dss", "phasor", 4),
         ("opendss-ieee123/IEEE123Master.dss", "phasor", 13),
+        ("opendss-ieee13/IEEE13Nodeckt.dss", "scada", 4),
+        ("opendss-ieee123/IEEE123Master.dss", "scada", 13),
     ],
 )
 async def test_exact_meters_give_back_the_state_of_opendss(tmp_path, name, kind, areas):
@@ -138,7 +140,10 @@ async def test_ieee123_at_the_published_taps_has_the_published_voltages(tmp_path
     rows = read_csv(folder / "published-voltages.csv")
     rows = [row for row in rows if row["node"] not in ("610", "XF1")]
     ours = np.array(
-        [estimate[REGULATED_BUSES.get(row["node"], row["node"]), row["phase"].lower()] for row in rows]
+        [
+            estimate[REGULATED_BUSES.get(row["node"], row["node"]), row["phase"].lower()]
+            for row in rows
+        ]
     )
     magnitudes = np.abs(np.abs(ours) - [float(row["vm_pu"]) for row in rows])
     angles = np.abs(np.angle(ours, deg=True) - [float(row["va_deg"]) for row in rows])
@@ -264,7 +269,17 @@ def test_a_missing_extra_says_how_to_install_it(monkeypatch):
         read_opendss(VILLAGE)
 
 
-WORDS = ["redirect ", "cd ", "set ", "new ", "export ", "buscoords ", "var @a=", "datapath=", "file="]
+WORDS = [
+    "redirect ",
+    "cd ",
+    "set ",
+    "new ",
+    "export ",
+    "buscoords ",
+    "var @a=",
+    "datapath=",
+    "file=",
+]
 
 
 @settings(derandomize=True, deadline=None, max_examples=300, database=None)
