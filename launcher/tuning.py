@@ -21,8 +21,8 @@ from launcher.settings import Settings
 ASYNCHRONOUS_STEP = 1.0
 SYNCHRONOUS_STEP = 1.6
 # Under exact curvature, the cautious step takes every residual to be as flat as the flattest.
-# In units of it: the longest step, and the most that an area may travel unacknowledged. The limits
-# measured on grids and sensors lie hundreds of times above it.
+# In units of it: the longest step, and the most that an area may travel unacknowledged. Both are
+# empirical, and guard against curvature that collapses after the start.
 EXACT_STEP, EXACT_TRAVEL = 20.0, 100.0
 LEAST_FLATTENING = 1e-9
 # The curvature at the optimum is not that at the start.

@@ -1,6 +1,7 @@
 """A sweep at the command line: its progress, Ctrl-C, and the table at the end."""
 
 import contextlib
+import itertools
 import signal
 import sys
 import time
@@ -47,7 +48,9 @@ def conduct(plan: Plan, folder: Path, workers: int) -> bool:
             say(f"Stopped after {done} of {total} runs. Run the same command again to resume.")
             return False
         cpu_s = sum(record.cpu_s for record in journal.records.values())
-    _print_table(results.summary)
+    for problem, rows in itertools.groupby(results.summary, lambda row: row["problem"]):
+        print(printable(problem))
+        _print_table(list(rows))
     say(f"{total} runs took {cpu_s:.0f} s of CPU. The tables and figures are in {folder}:")
     say("  " + " ".join(["summary.csv", *(path.name for path in results.figures)]))
     return True

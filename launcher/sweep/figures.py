@@ -26,7 +26,8 @@ STYLE = {
     "grid.alpha": 0.3,
     "legend.fontsize": 9,
 }
-PANEL_INCHES = 5.6, 3.9
+PANEL_INCHES = 5.6, 4.2
+LEGEND_CHARACTERS = 70
 DPI = 130
 ROWS_PER_FILE = 6
 # Below this, a difference of two costs is rounding.
@@ -65,6 +66,7 @@ def _setting(point: Point, axis: str) -> str:
 def _costs(samples: Sequence[Sample], by_bytes: bool) -> Iterator[Figure]:
     """A line for each value of the longest axis, and a row for each combination of the others."""
     lines = max(AXES, key=lambda axis: len({getattr(each.point, axis) for each in samples}))
+    runs = len(samples[0].curves)
     groups: dict[str, list[Sample]] = {}
     for sample in samples:
         settings = [_setting(sample.point, axis) for axis in AXES if axis != lines]
@@ -76,7 +78,7 @@ def _costs(samples: Sequence[Sample], by_bytes: bool) -> Iterator[Figure]:
             _cost_row(panels, groups[title], lines)
             panels[0].set_title(title, loc="left", parse_math=False)
         figure.supxlabel(
-            f"Mean of {len(samples[0].curves)} runs; bands from the 10th to the 90th percentile",
+            f"Median and 10th to 90th percentile of {runs} runs, less any that diverged",
             fontsize=8,
             color="dimgrey",
         )
@@ -87,22 +89,28 @@ def _cost_row(panels: Sequence[Axes], samples: Sequence[Sample], lines: str) -> 
     bands = [band_of(sample) for sample in samples]
     styles = zip(itertools.cycle(COLOURS), itertools.cycle(DASHES))
     for sample, band, (colour, dash) in zip(samples, bands, styles, strict=False):
-        label = _setting(sample.point, lines)
-        if diverged := sample.count("diverged"):
-            label += f" ({diverged} of {len(sample.curves)} diverged)"
-        low, mean, high = np.maximum([band.p10, band.mean, band.p90], FLOOR)
+        label = _setting(sample.point, lines) + _mishaps(sample)
+        low, middle, high = np.maximum([band.p10, band.median, band.p90], FLOOR)
         for panel, x in zip(panels, (band.rounds, band.sent_bytes / 1000), strict=False):
-            panel.plot(x, mean, color=colour, linestyle=dash, label=label)
+            panel.plot(x, middle, color=colour, linestyle=dash, label=label)
             panel.fill_between(x, low, high, color=colour, alpha=0.12, linewidth=0)
     for panel, name in zip(panels, ("Round", "kB sent by all areas"), strict=False):
         panel.set(xlabel=name, ylabel="(J − J*) / (J₀ − J*)", xmargin=0)
         _scale_costs(panel, bands)
-    panels[0].legend()
+    labels = panels[0].get_legend_handles_labels()[1]
+    columns = min(len(labels), max(1, LEGEND_CHARACTERS // (max(map(len, labels)) + 8)))
+    panels[0].legend(loc="upper center", bbox_to_anchor=(0.5, -0.17), ncols=columns, frameon=False)
+
+
+def _mishaps(sample: Sample) -> str:
+    counts = {"diverged": sample.count("diverged"), "ended above J₀": sample.overshot}
+    said = ", ".join(f"{count} {what}" for what, count in counts.items() if count)
+    return f" ({said})" if said else ""
 
 
 def _scale_costs(panel: Axes, bands: Sequence[Band]) -> None:
     """Show the descent. A curve that blows up leaves by the top."""
-    least = min(float(min(band.p10.min(), band.mean.min())) for band in bands)
+    least = min(float(band.p10.min()) for band in bands)
     if least < 0.02:
         panel.set(yscale="log", ylim=(max(least, FLOOR), 3))
     elif least < 1:

@@ -21,6 +21,11 @@ class Sample:
     def count(self, status: str) -> int:
         return sum(curve.status == status for curve in self.curves)
 
+    @property
+    def overshot(self) -> int:
+        """How many runs stayed within bounds, yet ended at a higher cost than they began."""
+        return sum(c.status != "diverged" and c.costs[-1] > c.costs[0] for c in self.curves)
+
 
 @dataclass(frozen=True, eq=False)
 class Band:

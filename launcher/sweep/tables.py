@@ -12,6 +12,8 @@ from launcher.sweep.plan import AXES, Point
 from launcher.sweep.summary import Band, Sample, band_of, normalised_costs
 
 Row: TypeAlias = dict[str, Cell]
+# Beyond these, a normalised cost is rounding.
+DECIMALS = 14
 
 
 def write_rows(path: Path, rows: Iterable[Row]) -> None:
@@ -52,7 +54,7 @@ def summary_rows(samples: Sequence[Sample]) -> Iterator[Row]:
             "runs": len(sample.curves),
             "converged": len(converged),
             "diverged": sample.count("diverged"),
-            "normalised_cost": fmean(costs) if costs else None,
+            "normalised_cost": (round(fmean(costs), DECIMALS) or 0.0) if costs else None,
             "rounds_to_converge": _median([curve.rounds for curve in converged]),
             "bytes_to_converge": _median([curve.sent_bytes[-1] for curve in converged]),
         }
