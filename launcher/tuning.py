@@ -14,6 +14,7 @@ from agents.arrays import Floats, Ints
 from agents.costs import ResidualCost
 from agents.task import Method
 from launcher.central import WholeCost
+from launcher.errors import InputError
 from launcher.problem import Problem
 from launcher.settings import Settings
 
@@ -59,6 +60,11 @@ def _under_exact_curvature(
 ) -> tuple[float, float]:
     """The step, and the sum of the steps that may be taken on stale packets."""
     majorant, flattening = _curvatures(whole, problem.start)
+    if whole.penalty.name == "huber" and (flattening < 1).any():
+        raise InputError(
+            "--cost huber has no exact curvature beyond --delta, so --step auto can find no safe "
+            "step; use --curvature majorant"
+        )
     cautious = full_step * float(flattening.min(initial=1.0))
 
     def descending(matrix: sparse.csc_array) -> float:

@@ -3,6 +3,7 @@
 import pytest
 
 import rbj
+from launcher.errors import InputError
 from launcher.job import make_job
 from launcher.settings import Settings
 
@@ -25,3 +26,9 @@ def test_it_descends_where_the_worst_case_holds(tmp_path):
     options = {"algorithm": "rbj", "curvature": "exact", "loss": 0}
     result = rbj.simulate(rbj.load("sensors", path, areas=1), rounds=20, **options)
     assert result.costs[1:].max() < result.costs[0] / 2
+
+
+def test_it_is_refused_where_the_penalty_has_no_curvature():
+    settings = Settings(algorithm="rbj", cost="huber", curvature="exact")
+    with pytest.raises(InputError, match="use --curvature majorant"):
+        make_job(rbj.sensor_network(12, areas=2), settings)
