@@ -33,10 +33,10 @@ x-linked: &linked
   <<: *common
   depends_on:
     plan: {{condition: service_completed_successfully}}
-  # The name of a container that is down fails here, and reaches no outside resolver.
+  # The name of a container that is down fails at once, and reaches no outside resolver.
   dns: [127.0.0.1]
   dns_search: [.]
-  dns_opt: ["timeout:1", "attempts:1"]
+  dns_opt: ["ndots:1", "timeout:1", "attempts:1"]
 
 x-area: &area
   <<: *linked

@@ -184,7 +184,8 @@ async def swarm():
     def listed(kind, *options):
         return set(call("docker", kind, "ls", "--quiet", *options).split())
 
-    networks = listed("network")
+    gateway = "--filter=name=docker_gwbridge"  # a swarm makes it, and leaves it behind
+    before = listed("network", gateway)
     call("docker", "swarm", "init", "--advertise-addr=127.0.0.1", "--listen-addr=127.0.0.1")
     try:
         yield
@@ -194,7 +195,7 @@ async def swarm():
         call("docker", "swarm", "leave", "--force")
         await until(lambda: not listed("container", "--all", ours))
         call("docker", "volume", "rm", *listed("volume", ours), check=False)
-        call("docker", "network", "rm", *listed("network") - networks, check=False)
+        call("docker", "network", "rm", *listed("network", gateway) - before, check=False)
 
 
 async def test_the_stack_file_runs_on_a_swarm(first_run, swarm, tmp_path):

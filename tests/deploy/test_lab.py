@@ -145,6 +145,7 @@ def test_another_version_is_named(lab, tmp_path):
         (site / package).mkdir()
         (site / package / "__init__.py").write_text('__version__ = "0.0.1"')
     old = {"name": "three", "python": str(tmp_path / "old/bin/python"), "install": False}
+    old["folder"] = str(tmp_path)  # where no earlier test has installed this version
     said = finish(launch(lab, tmp_path, old), 2)
     assert "error: host three has rbj 0.0.1" in said
     assert "install this version there" in said
