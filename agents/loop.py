@@ -89,9 +89,11 @@ class Agent:
             else:
                 peer.offer(sender, frame, now_s)
         timer_due = now_s >= self._broadcasts.due_s
-        if peer.receive(now_s) or timer_due or alone:
+        heard_news = peer.receive(now_s)
+        if heard_news or timer_due or alone:
             peer.update()
-        news = peer.has_news
+        # A converged area has no news, but its neighbours must hear from it to finish too.
+        news = peer.has_news or (heard_news and peer.state == "converged")
         if news or timer_due:
             self._broadcast(news)
         if now_s >= self._reports.due_s or peer.state != self._reported_state:

@@ -22,6 +22,8 @@ class Method(Struct, frozen=True):
     bound: Positive
     # Whether the links between areas form no loop.
     on_tree: bool
+    # Whether `schur` begins with a DC estimate of the angles.
+    dc_start: bool
     # The rest serves the paper's algorithms.
     curvature: Curvature = "majorant"
     step: Positive = 1.0

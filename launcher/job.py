@@ -9,6 +9,7 @@ import numpy as np
 from agents.arrays import Ints, positions
 from agents.bundle import Bundle, Wiring
 from agents.models.linear import LinearModel
+from agents.models.phasor import PhasorModel
 from agents.penalties import Penalty
 from agents.task import Method, Neighbour, Task
 from launcher import routing
@@ -26,6 +27,8 @@ MAX_DENSE_VARIABLES = 3000
 # than the tolerance, and smaller still if the tolerance is loose.
 LOOP_MARGIN = 100
 LOOSEST_TOL_WITH_LOOPS = 1e-6
+# With reactance ruling at this share of its power meters, a grid suits a DC estimate.
+INDUCTIVE_SHARE = 0.9
 NO_VARIABLES = np.empty(0, np.int64)
 
 
@@ -63,12 +66,13 @@ def make_job(problem: Problem, settings: Settings, run: str | None = None) -> Jo
         threshold = min(threshold, LOOSEST_TOL_WITH_LOOPS) / LOOP_MARGIN
     penalty = Penalty(settings.cost, float(settings.nu), float(settings.delta))
     method = Method(
-        settings.algorithm,
-        penalty,
-        threshold,
-        problem.bound,
-        not routes.has_loops,
-        settings.curvature,
+        algorithm=settings.algorithm,
+        penalty=penalty,
+        threshold=threshold,
+        bound=problem.bound,
+        on_tree=not routes.has_loops,
+        dc_start=_is_inductive(problem),
+        curvature=settings.curvature,
     )
     if not is_schur:
         method = tune(method, problem, settings)
@@ -91,6 +95,12 @@ def _check_suits(problem: Problem, settings: Settings) -> None:
             f"--algorithm {settings.algorithm} takes at most {MAX_DENSE_VARIABLES} variables in an "
             f"area, and one has {largest}; use more --areas, or schur"
         )
+
+
+def _is_inductive(problem: Problem) -> bool:
+    models = [part.model for part in problem.parts.values() if isinstance(part.model, PhasorModel)]
+    inductive = sum(int(model.inductive_rows.sum()) for model in models)
+    return inductive > INDUCTIVE_SHARE * sum(model.power_count for model in models)
 
 
 def _task(

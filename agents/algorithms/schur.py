@@ -14,7 +14,7 @@ from agents.algorithms.boundary import Boundary
 from agents.algorithms.contract import Message, expect
 from agents.algorithms.elimination import Elimination
 from agents.algorithms.warm_up import WarmUp
-from agents.arrays import Floats, largest, sum_by
+from agents.arrays import Flags, Floats, largest, sum_by
 from agents.costs import LocalCost
 from agents.models.phasor import PhasorModel
 from agents.task import Task
@@ -37,15 +37,12 @@ class Schur:
         self._modelled = task.model.size
         self._is_phasor = isinstance(task.model, PhasorModel)
         self._start = task.start
-        if isinstance(task.model, PhasorModel) and task.method.on_tree:
-            self._decoupled_entries = task.model.decoupled_entries
-            self._is_angle = np.isin(
-                np.arange(len(self.z)), task.model.angles[task.model.angles < task.model.size]
-            )
+        self._waits = self._is_phasor and task.method.on_tree
+        if self._waits:
             self._warm_up = WarmUp(WAITED_STEPS, [other.id for other in task.neighbours])
         else:
             self._warm_up = WarmUp(UNWAITED_STEPS if self._is_phasor else PLAIN_STEPS, [])
-        self._waits = self._is_phasor and task.method.on_tree
+        self._first_entries, self._first_variables = _first_step_masks(task)
         self._marks: dict[int, int] | None = None
         self._boundary = Boundary({other.id: other.shared for other in task.neighbours})
         self._elimination = Elimination(
@@ -95,7 +92,7 @@ class Schur:
         warm_up.do_without(absent)
         if warm_up.may_step:
             self._boundary.recentre(self.z)
-            self.z += self._solve() * (self._is_angle if warm_up.is_at_start else 1.0)
+            self.z += self._solve() * (self._first_variables if warm_up.is_at_start else 1.0)
             warm_up.stepped()
         elif warm_up.marks() == self._marks:
             return
@@ -123,8 +120,7 @@ class Schur:
     def _solve(self) -> Floats:
         entries, right = self._cost.rows(self.z[: self._modelled], not self._warm_up.is_over)
         if self._waits and self._warm_up.is_at_start:
-            # From a flat start, a full step can overshoot wide angles into another minimum.
-            entries = entries * self._decoupled_entries
+            entries = entries * self._first_entries
         self._elimination.reduce(entries, right, self._damping)
         reduced = self._elimination.root.buffer[self._reduced_there]
         return self._elimination.complete(self._boundary.solve(self._reduced_here, reduced))
@@ -133,3 +129,16 @@ class Schur:
         self._rho, self._xi = self._boundary.replies(self.z)
         self._marks = self._warm_up.marks()
         self.turn += 1
+
+
+def _first_step_masks(task: Task) -> tuple[Flags | bool, Flags | bool]:
+    """Which entries of the Jacobian count in the first step, and which variables it moves.
+
+    From a flat start, a full step can overshoot a transmission grid's wide angles into another
+    minimum. There the first step is a DC estimate, of the angles alone.
+    """
+    model = task.model
+    if not (task.method.dc_start and isinstance(model, PhasorModel)):
+        return True, True
+    angles = model.angles[model.angles < model.size]
+    return model.decoupled_entries, np.isin(np.arange(len(task.start)), angles)

@@ -92,10 +92,22 @@ class PhasorModel(msgspec.Struct, frozen=True, dict=True, eq=False, tag="phasor"
         return np.repeat(self.term_rows, 2)[self._free], self._slots[self._free]
 
     @cached_property
+    def inductive_rows(self) -> Flags:
+        """The power meters at which reactance rules, as a DC estimate assumes."""
+        excess = 2 * np.abs(self.coefficients.real) - np.abs(self.coefficients.imag)
+        is_power = np.isin(self.readings, [Reading.ACTIVE, Reading.REACTIVE])
+        return np.asarray(is_power & (sum_by(self.term_rows, excess, self.count) <= 0))
+
+    @cached_property
     def decoupled_entries(self) -> Flags:
-        """The entries to keep for a DC estimate, in which power depends on angles alone."""
-        readings, by_angle = self.readings[self.pattern[0]], self._free % 2 == 1
-        return np.where(readings == Reading.ACTIVE, by_angle, readings != Reading.REACTIVE)
+        """The entries to keep for a DC estimate: of inductive rows, active power by angle alone."""
+        rows, by_angle = self.pattern[0], self._free % 2 == 1
+        kept = by_angle & (self.readings[rows] == Reading.ACTIVE)
+        return np.asarray(kept | ~self.inductive_rows[rows])
+
+    @property
+    def power_count(self) -> int:
+        return len(self._powers)
 
     @cached_property
     def _slots(self) -> Ints:

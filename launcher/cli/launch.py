@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -41,7 +42,7 @@ def launch(
             local = stack.enter_context(contextlib.closing(LocalBackend()))
             job, backend_for = flags.job(), lambda _: local
         else:
-            job = flags.job()
+            job = replace(flags.job(), staging={"hosts": str(hosts)})
             backend_for = _prepare_lab(job, hosts, out)
 
         from launcher.cli.present import present
