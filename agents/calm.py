@@ -42,6 +42,11 @@ class Calm:
             return False
         return not self.is_still or not self._awaited or 0 in self._levels.values()
 
+    @property
+    def is_needed(self) -> bool:
+        """A neighbour can converge only while it hears from this area."""
+        return not self.converged or any(level < CONVERGED for level in self._levels.values())
+
     def hear(self, neighbour: int, level: int) -> None:
         self._levels[neighbour] = level
         self._awaited.discard(neighbour)

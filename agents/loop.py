@@ -131,7 +131,7 @@ class Agent:
 
     def _is_forgotten(self) -> bool:
         now_s = self._now_s()
-        if self._peer.state == "running" and now_s < self._born_s + self._bundle.timeout_s:
+        if self._peer.is_needed and now_s < self._born_s + self._bundle.timeout_s:
             self._needed_s = now_s
         return now_s - self._needed_s > self._bundle.wiring.linger_s
 

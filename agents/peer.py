@@ -73,6 +73,11 @@ class Peer:
         return "converged" if self._calm.converged else "running"
 
     @property
+    def is_needed(self) -> bool:
+        """Whether this area or a neighbour has yet to converge."""
+        return self._ending is None and self._calm.is_needed
+
+    @property
     def has_news(self) -> bool:
         """Whether the next broadcast would tell the neighbours something that matters."""
         if self._algorithm is None:
