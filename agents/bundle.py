@@ -68,6 +68,10 @@ class _Version(Struct):
     format: int
 
 
+# Made at import, so that a fork server makes it once for all its agents.
+_DECODER = msgspec.json.Decoder(Bundle, dec_hook=from_plain)
+
+
 def encode(bundle: Bundle) -> bytes:
     return msgspec.json.encode(bundle, enc_hook=to_plain)
 
@@ -77,7 +81,7 @@ def decode(data: bytes) -> Bundle:
         version = msgspec.json.decode(data, type=_Version).format
         if version != FORMAT:
             raise BundleError(f"it has format {version}, and this rbj reads format {FORMAT}")
-        return msgspec.json.decode(data, type=Bundle, dec_hook=from_plain)
+        return _DECODER.decode(data)
     except (ValueError, RecursionError, msgspec.DecodeError) as error:
         raise BundleError(f"not a bundle: {error}") from None
 

@@ -20,7 +20,7 @@ class Calm:
     def __init__(self, neighbours: Collection[int], reach: int, threshold: float) -> None:
         self.is_still = False
         self._threshold = threshold
-        self._least_level = reach + 2
+        self._least_level = max(reach + 1, 2)
         self._level = 0
         self._levels = dict.fromkeys(neighbours, 0)
         self._awaited = set(neighbours)

@@ -1,5 +1,6 @@
 """The event loop of a real agent: it blocks on its sockets, and drives a `Peer`."""
 
+import math
 import os
 import signal
 import socket
@@ -19,7 +20,9 @@ from agents.sockets import MONITOR, Sockets, open_context
 REBROADCAST_S = 0.002
 LONGEST_WAIT_S = 0.1
 LONGEST_RESTING_WAIT_S = 0.5
-REPORT_S = 0.02
+REPORT_S = 0.2
+# Reports cost as much as updates, so between timed ones only this much progress earns one.
+REPORTED_PROGRESS = 1000
 LONGEST_REPORT_WAIT_S = 0.5
 
 
@@ -53,7 +56,8 @@ class Agent:
         self._host = socket.gethostname()
         self._broadcasts = Timer(REBROADCAST_S, backoff=0.1, news_s=self._born_s)
         self._reports = Timer(REPORT_S, backoff=0.1, news_s=self._born_s)
-        self._reported_state = "running"
+        self._reported_state, self._reported_unrest = "running", math.inf
+        self._least_unrest = bundle.task.method.threshold / 10
         self._needed_s = self._born_s  # when a monitor, or the solve, last needed this agent
         self._stopping = False
 
@@ -96,7 +100,10 @@ class Agent:
         news = peer.has_news or (heard_news and peer.state == "converged")
         if news or timer_due:
             self._broadcast(news)
-        if now_s >= self._reports.due_s or peer.state != self._reported_state:
+        progressed = (
+            max(peer.unrest, self._least_unrest) < self._reported_unrest / REPORTED_PROGRESS
+        )
+        if now_s >= self._reports.due_s or peer.state != self._reported_state or progressed:
             self._report()
             self._sockets.mend(now_s)
 
@@ -121,7 +128,7 @@ class Agent:
                 print(
                     f"cannot save the result in {self._folder}: {error.strerror}", file=sys.stderr
                 )
-        self._reported_state = report.state
+        self._reported_state, self._reported_unrest = report.state, self._peer.unrest
 
     def _obey(self, frame: bytes, now_s: float) -> None:
         order = telemetry.decode_order(frame)

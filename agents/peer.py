@@ -73,6 +73,10 @@ class Peer:
         return "converged" if self._calm.converged else "running"
 
     @property
+    def unrest(self) -> float:
+        return self._algorithm.unrest if self._algorithm else math.inf
+
+    @property
     def is_needed(self) -> bool:
         """Whether this area or a neighbour has yet to converge."""
         return self._ending is None and self._calm.is_needed
@@ -170,7 +174,7 @@ class Peer:
             sent=self.sent,
             sent_bytes=self.sent_bytes,
             still=self._calm.is_still,
-            unrest=_if_finite(self._algorithm.unrest) if self._algorithm else None,
+            unrest=_if_finite(self.unrest),
             cost=cost,
             links={
                 sender: LinkReport(

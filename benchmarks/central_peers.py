@@ -18,15 +18,18 @@ from benchmarks.figures import judge, seconds, show
 from launcher.grid.network import Grid
 from launcher.grid.pandapower_file import read_pandapower
 
-REPEATS = 15
+SEEDS = 21
+OURS = "rbj, solve_s"
+ABSOLUTE = "pandapower, least absolute value"
+SQUARES = "power-grid-model, least squares"
 SIGMAS = {"v": 0.004, "p": 1.0, "q": 1.0}
 OUTLIER_SHARE, OUTLIER_SIGMAS = 0.03, 20
 VOLTS = 1e5  # any base will do, since the network goes over in per unit
 
 
-def metered_network() -> tuple[Any, dict[str, Any]]:
+def metered_network(seed: int) -> tuple[Any, dict[str, Any]]:
     """pandapower's case118 with |V|, P and Q at every bus, in its own load convention."""
-    net, random = networks.case118(), np.random.default_rng(0)
+    net, random = networks.case118(), np.random.default_rng(seed)
     pp.runpp(net, numba=False)
     shunts = net.res_shunt.groupby(net.shunt.bus).sum().reindex(net.bus.index, fill_value=0)
     buses = net.res_bus
@@ -91,10 +94,9 @@ def power_grid_model(grid: Grid, readings: dict[str, Any]) -> pgm.PowerGridModel
     return pgm.PowerGridModel(data)
 
 
-def main() -> None:
-    warnings.simplefilter("ignore")
-    logging.disable(logging.WARNING)
-    net, readings = metered_network()
+def trial(seed: int) -> dict[str, tuple[float, float]] | None:
+    """Each estimator's seconds and RMS error, or None if pandapower's does not converge."""
+    net, readings = metered_network(seed)
     truth, slack = phasors(net.res_bus), int(net.ext_grid.bus.iloc[0])
     with tempfile.TemporaryDirectory() as folder:
         pp.to_json(net, f"{folder}/case118.json")
@@ -105,24 +107,35 @@ def main() -> None:
     def least_squares() -> Any:
         return model.calculate_state_estimation(calculation_method="newton_raphson")["node"]
 
-    ours, absolute, squares = [], [], []
-    for seed in range(REPEATS):
-        result = rbj.launch(problem, loss=0.3, seed=seed)
-        assert result.converged and result.solve_s is not None
-        ours.append(result.solve_s)
-        absolute.append(seconds(lambda: estimation.estimate(net, algorithm="lp")))
-        squares.append(seconds(least_squares))
-    ratio = show("rbj, solve_s", ours, "ms", 1e3)
-    ratio /= show("pandapower, least absolute value", absolute, "ms", 1e3)
-    show("power-grid-model, least squares", squares, "ms", 1e3)
-    judge("rbj / pandapower", ratio, 1)
+    def error(estimate: Complexes) -> float:
+        """With the reference bus turned to its true angle."""
+        turned = estimate * np.exp(1j * np.angle(truth[slack] / estimate[slack]))
+        return float(np.sqrt(np.mean(abs(turned - truth) ** 2)))
+
+    result = rbj.launch(problem, loss=0.3, seed=seed)
+    assert result.converged and result.solve_s is not None, result.reason
+    if not estimation.estimate(net, algorithm="lp"):  # which also warms it up
+        return None
     found = least_squares()[grid.terminals.nodes]
-    estimates = {
-        "rbj": result.points @ [1, 1j],
-        "pandapower": phasors(net.res_bus_est),
-        "power-grid-model": found["u_pu"] * np.exp(1j * found["u_angle"]),
+    return {
+        OURS: (result.solve_s, error(result.points @ [1, 1j])),
+        ABSOLUTE: (
+            seconds(lambda: estimation.estimate(net, algorithm="lp")),
+            error(phasors(net.res_bus_est)),
+        ),
+        SQUARES: (seconds(least_squares), error(found["u_pu"] * np.exp(1j * found["u_angle"]))),
     }
-    for name, estimate in estimates.items():
-        # Each is turned so that its reference bus has the true angle.
-        errors = abs(estimate * np.exp(1j * np.angle(truth[slack] / estimate[slack])) - truth)
-        show(f"{name}, RMS error against the truth", [float(np.sqrt(np.mean(errors**2)))], "pu")
+
+
+def main() -> None:
+    warnings.simplefilter("ignore")
+    logging.disable(logging.WARNING)
+    trials = [figures for seed in range(SEEDS) if (figures := trial(seed))]
+    print(
+        f"  rbj converged on all {SEEDS} sets of data and pandapower on {len(trials)}, which count"
+    )
+    times = {}
+    for name in (OURS, ABSOLUTE, SQUARES):
+        times[name] = show(name, [figures[name][0] for figures in trials], "ms", 1e3)
+        show("  RMS error against the truth", [figures[name][1] for figures in trials], "pu")
+    judge("rbj / pandapower", times[OURS] / times[ABSOLUTE], 1)

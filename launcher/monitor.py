@@ -1,6 +1,7 @@
-"""The monitor socket: agents connect to it and report, and each report gets an answer."""
+"""The monitor socket: agents connect to it and report, and are told when to stop."""
 
 import contextlib
+import time
 from collections.abc import Mapping
 
 import zmq
@@ -13,6 +14,7 @@ from agents.telemetry import MAX_REPORT_BYTES, Order, Report
 from launcher.errors import InputError
 
 MAX_REPORTS_AT_ONCE = 1000
+ANSWER_SPACING_S = 0.25
 
 
 class Monitor:
@@ -28,6 +30,7 @@ class Monitor:
         self._run, self._area_keys = run, None if keys is None else area_keys or {}
         self.is_stopping = False
         self._routes: dict[int, bytes] = {}
+        self._answered_s: dict[int, float] = {}
         with contextlib.ExitStack() as stack:
             allowed = None if self._area_keys is None else list(self._area_keys.values())
             self._socket = stack.enter_context(open_context(allowed)).socket(zmq.ROUTER)
@@ -57,8 +60,7 @@ class Monitor:
                 route, *frames = self._socket.recv_multipart(zmq.NOBLOCK, copy=False)
                 report = telemetry.decode_report(frames[0].bytes)
                 if report is not None and self._is_genuine(report, frames[0]):
-                    self._routes[report.id] = route.bytes
-                    self._answer(route.bytes)
+                    self._acknowledge(report.id, route.bytes)
                     reports.append(report)
         return reports
 
@@ -75,6 +77,14 @@ class Monitor:
         if report.run != self._run:
             return False
         return self._area_keys is None or frame.get("User-Id") == self._area_keys.get(report.id)
+
+    def _acknowledge(self, area: int, route: bytes) -> None:
+        """An answer wakes the agent, so give only enough to show that the monitor is there."""
+        now_s = time.monotonic()
+        is_new = self._routes.get(area) != route
+        if is_new or self.is_stopping or now_s >= self._answered_s[area] + ANSWER_SPACING_S:
+            self._routes[area], self._answered_s[area] = route, now_s
+            self._answer(route)
 
     def _answer(self, route: bytes) -> None:
         order = telemetry.encode(Order(self._run, self.is_stopping))

@@ -13,7 +13,7 @@ def exchange(calm, levels, z=HERE, unrest=0.0):
 
 def converged_calm():
     calm = Calm([1, 2], reach=3, threshold=1e-8)
-    for _ in range(6):
+    for _ in range(5):
         assert not calm.converged
         exchange(calm, {1: CONVERGED, 2: CONVERGED})
     assert calm.converged
