@@ -13,7 +13,7 @@ import numpy as np
 
 from agents import BAD_BUNDLE, DOWN_FOR_GOOD, storage, telemetry
 from agents.bundle import Bundle, BundleError, read
-from agents.pacing import Timer
+from agents.pacing import REPEATING_BEATS, Rhythm, Timer
 from agents.peer import Peer
 from agents.sockets import MONITOR, Sockets, open_context
 
@@ -54,8 +54,9 @@ class Agent:
             bundle.task, bundle.run, bundle.schedule, bundle.seed, life.incarnation, self._born_s
         )
         self._host = socket.gethostname()
-        self._broadcasts = Timer(REBROADCAST_S, backoff=0.1, news_s=self._born_s)
-        self._reports = Timer(REPORT_S, backoff=0.1, news_s=self._born_s)
+        self._broadcasts = Timer(self._born_s)
+        self._rhythm = Rhythm()
+        self._reports = Timer(self._born_s)
         self._reported_state, self._reported_unrest = "running", math.inf
         self._least_unrest = bundle.task.method.threshold / 10
         self._needed_s = self._born_s  # when a monitor, or the solve, last needed this agent
@@ -82,44 +83,56 @@ class Agent:
         self._stopping = True
 
     def _turn(self) -> None:
-        peer = self._peer
-        due_s = min(self._broadcasts.due_s, self._reports.due_s, peer.next_due_s)
+        peer, rhythm = self._peer, self._rhythm
         alone = not peer.task.neighbours and peer.state == "running"
-        frames = self._sockets.wait(0.0 if alone else due_s - self._now_s())
-        now_s = self._now_s()
-        for sender, frame in frames:
-            if sender == MONITOR:
-                self._obey(frame, now_s)
-            else:
-                peer.offer(sender, frame, now_s)
-        timer_due = now_s >= self._broadcasts.due_s
-        heard_news = peer.receive(now_s)
-        if heard_news or timer_due or alone:
+        now_s = self._listen(patient=not alone)
+        heard_news, timer_due = peer.receive(now_s), now_s >= self._broadcasts.due_s
+        rhythm.has_news |= heard_news
+        rested = now_s >= rhythm.rested_s and (rhythm.has_news or timer_due)
+        if rested or alone or (rhythm.has_news and peer.has_heard_all):
             peer.update()
+            rhythm.updated(now_s, self._now_s())
         # A converged area has no news, but its neighbours must hear from it to finish too.
         news = peer.has_news or (heard_news and peer.state == "converged")
         if news or timer_due:
             self._broadcast(news)
         progressed = (
-            max(peer.unrest, self._least_unrest) < self._reported_unrest / REPORTED_PROGRESS
+            max(peer.unrest, self._least_unrest) * REPORTED_PROGRESS < self._reported_unrest
         )
         if now_s >= self._reports.due_s or peer.state != self._reported_state or progressed:
             self._report()
             self._sockets.mend(now_s)
+
+    def _listen(self, patient: bool) -> float:
+        """Wait for frames or the next timer, hand the frames on, and return the time."""
+        began_s = self._now_s()
+        timers = self._broadcasts, self._reports, self._rhythm
+        due_s = max(began_s, min(self._peer.next_due_s, *(timer.due_s for timer in timers)))
+        frames = self._sockets.wait(due_s - began_s if patient else 0.0)
+        now_s = self._now_s()
+        if now_s >= due_s > began_s:
+            self._rhythm.woke(now_s - due_s)
+        for sender, frame in frames:
+            if sender == MONITOR:
+                self._obey(frame, now_s)
+            else:
+                self._peer.offer(sender, frame, now_s)
+        return now_s
 
     def _broadcast(self, news: bool) -> None:
         frame = self._peer.transmit()
         if frame is not None:
             self._sockets.broadcast(frame)
         longest_s = LONGEST_WAIT_S if self._peer.state == "running" else LONGEST_RESTING_WAIT_S
-        self._broadcasts.fired(self._now_s(), longest_s, news)
+        shortest_s = max(REBROADCAST_S, REPEATING_BEATS * self._rhythm.beat_s)
+        self._broadcasts.fired(self._now_s(), shortest_s, longest_s, news)
 
     def _report(self, final: bool = False) -> None:
         now_s = self._now_s()
         report = self._peer.report(now_s, os.getpid(), self._host)
         report = msgspec.structs.replace(report, final=final)
         self._sockets.tell_monitor(telemetry.encode(report))
-        self._reports.fired(now_s, LONGEST_REPORT_WAIT_S)
+        self._reports.fired(now_s, REPORT_S, LONGEST_REPORT_WAIT_S)
         if final or report.state not in ("running", self._reported_state):
             try:
                 storage.save_result(self._folder, report)

@@ -1,18 +1,52 @@
-"""When to broadcast and report. A timer starts short after news, and backs off without any."""
+"""When to update, broadcast and report."""
 
+import math
 from dataclasses import dataclass
+
+GATHERING_BEATS = 5
+REPEATING_BEATS = 2
+LONGEST_BEAT_S = 0.25
+SMOOTHING = 0.3
 
 
 @dataclass
 class Timer:
-    shortest_s: float
-    # Each wait is this share of the time since the last news.
-    backoff: float
-    news_s: float = 0.0
+    """Short after news, and backing off without any."""
+
+    news_s: float
     due_s: float = 0.0
 
-    def fired(self, now_s: float, longest_s: float, news: bool = False) -> None:
+    def fired(self, now_s: float, shortest_s: float, longest_s: float, news: bool = False) -> None:
         if news:
             self.news_s = now_s
-        wait_s = max(self.shortest_s, self.backoff * (now_s - self.news_s))
-        self.due_s = now_s + min(wait_s, longest_s)
+        self.due_s = now_s + max(shortest_s, min((now_s - self.news_s) / 10, longest_s))
+
+
+@dataclass
+class Rhythm:
+    """A beat is what an update takes here, with the time spent queueing for a core.
+
+    After an update, an area waits a few beats for the rest of its neighbours' news, and it repeats
+    itself at most every other beat. That is negligible for a small area on an idle machine. On a
+    crowded one it keeps quick areas from using up the cores that slow ones need.
+    """
+
+    has_news: bool = False
+    rested_s: float = 0.0
+    _update_s: float = 0.0
+    _lateness_s: float = 0.0
+
+    @property
+    def beat_s(self) -> float:
+        return min(self._update_s + self._lateness_s, LONGEST_BEAT_S)
+
+    @property
+    def due_s(self) -> float:
+        return self.rested_s if self.has_news else math.inf
+
+    def woke(self, lateness_s: float) -> None:
+        self._lateness_s += SMOOTHING * (min(lateness_s, LONGEST_BEAT_S) - self._lateness_s)
+
+    def updated(self, began_s: float, now_s: float) -> None:
+        self._update_s += SMOOTHING * (now_s - began_s - self._update_s)
+        self.has_news, self.rested_s = False, now_s + GATHERING_BEATS * self.beat_s

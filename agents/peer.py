@@ -32,6 +32,7 @@ class Inbox:
     heard_s: float
     # What the last packet had to say, to tell news from a rebroadcast.
     gist: tuple[object, ...] = ()
+    has_spoken: bool = False
     stale: int = 0
     rejected: Counter[str] = field(default_factory=Counter)
 
@@ -80,6 +81,11 @@ class Peer:
     def is_needed(self) -> bool:
         """Whether this area or a neighbour has yet to converge."""
         return self._ending is None and self._calm.is_needed
+
+    @property
+    def has_heard_all(self) -> bool:
+        """Whether, since the last update, every neighbour has brought news or said it has none."""
+        return all(inbox.has_spoken for inbox in self._inboxes.values())
 
     @property
     def has_news(self) -> bool:
@@ -133,6 +139,7 @@ class Peer:
                 if taken:
                     gist = packet.message.turn, packet.message.marks, packet.calm
                     news |= gist != inbox.gist
+                    inbox.has_spoken |= gist != inbox.gist or packet.calm > 0
                     inbox.heard_s, inbox.gist = now_s, gist
                 else:
                     inbox.stale += 1
@@ -145,6 +152,8 @@ class Peer:
         algorithm = self._algorithm
         if algorithm is None or not self._calm.calls_for_update:
             return
+        for inbox in self._inboxes.values():
+            inbox.has_spoken = False
         turn = algorithm.turn
         try:
             algorithm.update(self._absent)

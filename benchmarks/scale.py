@@ -1,4 +1,4 @@
-"""Large grids and many processes, with phasor measurements at 30% loss."""
+"""Large grids and many processes, with phasor measurements at 30% loss, to 1e-6 pu."""
 
 from benchmarks.figures import judge, show
 from benchmarks.inputs import CASES, timed_launch
@@ -13,7 +13,7 @@ RUNS = [
 
 def main() -> None:
     for topology, areas, limit_s in RUNS:
-        flags = ["--topology", topology, "--areas", areas, "--loss", 0.3, "--timeout", 300]
+        flags = ["--topology", topology, "--areas", areas, "--loss", 0.3, "--tol", 1e-6]
         label = f"{getattr(topology, 'stem', topology)} in {areas} processes"
         took_s = show(label, [timed_launch(*flags, "--no-verify")[0] for _ in range(REPEATS)], "s")
         if limit_s:

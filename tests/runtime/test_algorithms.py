@@ -170,3 +170,14 @@ def test_a_simulation_repeats_exactly_from_its_seed(tmp_path):
         return [(tmp_path / name / file).read_bytes() for file in names]
 
     assert files("a", 1) == files("b", 1) != files("c", 2)
+
+
+@pytest.mark.parametrize(
+    "fault", ["[[pause]]\narea = 3\nfor_s = 4", "[[crash]]\narea = 3\nat_s = 0.4"]
+)
+def test_scada_recovers_from_an_area_that_comes_late_or_restarts(tmp_path, fault):
+    (tmp_path / "faults.toml").write_text(fault)
+    problem = reference_problem("case118-scada", 8)
+    result = rbj.simulate(problem, loss=0.3, netem=tmp_path / "faults.toml", rounds=800)
+    assert result.converged
+    assert distance_from(result.estimate, "case118-scada", "optimum-l1") < 1e-7

@@ -57,3 +57,11 @@ def test_a_restless_neighbour_takes_convergence_back():
     calm = converged_calm()
     calm.hear(2, 0)
     assert calm.level == 1
+
+
+def test_a_converged_area_is_needed_until_its_neighbours_have_converged_too():
+    calm = converged_calm()
+    assert not calm.is_needed
+    calm.hear(2, 50)
+    assert calm.converged
+    assert calm.is_needed
