@@ -3,8 +3,11 @@
 import math
 from dataclasses import dataclass
 
+# A wait is this share of the time since the last news. At 95% loss, news may need 100 repeats.
+BACKOFF = 0.025
 GATHERING_BEATS = 5
 REPEATING_BEATS = 2
+NEGLIGIBLE_BEAT_S = 0.005
 LONGEST_BEAT_S = 0.25
 SMOOTHING = 0.3
 
@@ -19,16 +22,16 @@ class Timer:
     def fired(self, now_s: float, shortest_s: float, longest_s: float, news: bool = False) -> None:
         if news:
             self.news_s = now_s
-        self.due_s = now_s + max(shortest_s, min((now_s - self.news_s) / 10, longest_s))
+        self.due_s = now_s + max(shortest_s, min(BACKOFF * (now_s - self.news_s), longest_s))
 
 
 @dataclass
 class Rhythm:
     """A beat is what an update takes here, with the time spent queueing for a core.
 
-    After an update, an area waits a few beats for the rest of its neighbours' news, and it repeats
-    itself at most every other beat. That is negligible for a small area on an idle machine. On a
-    crowded one it keeps quick areas from using up the cores that slow ones need.
+    Only what is beyond a few milliseconds counts. After an update, an area waits a few beats for
+    the rest of its neighbours' news, and it repeats itself at most every other beat. On a crowded
+    machine that keeps quick areas from using up the cores that slow ones need.
     """
 
     has_news: bool = False
@@ -38,7 +41,7 @@ class Rhythm:
 
     @property
     def beat_s(self) -> float:
-        return min(self._update_s + self._lateness_s, LONGEST_BEAT_S)
+        return min(max(self._update_s + self._lateness_s - NEGLIGIBLE_BEAT_S, 0.0), LONGEST_BEAT_S)
 
     @property
     def due_s(self) -> float:

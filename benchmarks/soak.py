@@ -18,10 +18,10 @@ from benchmarks.inputs import LAUNCH
 
 SETTLE_S = 60
 BAD_LINKS = (
-    "[[link]]\ndelay_ms = 100\njitter_ms = 50\ncorrupt = 0.05\nduplicate = 0.05\nreorder = 0.05\n"
+    "[[link]]\ndelay_ms = 200\njitter_ms = 50\ncorrupt = 0.05\nduplicate = 0.05\nreorder = 0.05\n"
 )
 # Neither run can finish: rbj is too slow on this feeder, and the partition never heals.
-FAULTS = {"rbj": BAD_LINKS, "schur": BAD_LINKS + "[[partition]]\nareas = [7]\n"}
+FAULTS = {"rbj": BAD_LINKS, "schur": BAD_LINKS + "[[partition]]\nareas = [4]\n"}
 
 
 def resident(launcher: "subprocess.Popen[bytes]", folder: Path) -> list[int]:
@@ -37,7 +37,16 @@ def main(seconds: str = "600") -> None:
         for algorithm, faults in FAULTS.items():
             netem, folder = scratch / f"{algorithm}.toml", scratch / algorithm
             netem.write_text(faults)
-            flags = ["--algorithm", algorithm, "--netem", str(netem), "--out", str(folder)]
+            flags = [
+                "--areas",
+                "4",
+                "--algorithm",
+                algorithm,
+                "--netem",
+                str(netem),
+                "--out",
+                str(folder),
+            ]
             command = [LAUNCH, "--topology", "ieee123", "--timeout", "1e6", "--no-report", *flags]
             launcher = subprocess.Popen(
                 command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
