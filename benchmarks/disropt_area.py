@@ -18,7 +18,7 @@ from disropt.utils.graph_constructor import metropolis_hastings
 from mpi4py import MPI
 
 WORLD = MPI.COMM_WORLD
-CHECK_EVERY = {"admm": 1, "gradient_tracking": 50}
+CHECK_EVERY = {"admm": 1, "gradient_tracking": 5}
 
 
 def trial(data: dict[str, np.ndarray], method: str, value: float, limit_s: float) -> None:

@@ -22,8 +22,8 @@ from launcher.job import make_job
 from launcher.network import VirtualNetwork
 from launcher.settings import Settings
 
-REPEATS, BATCH = 9, 300
-SETTLE_S, IDLE_S = 4, 10
+REPEATS, BATCH = 7, 100
+SETTLE_S, IDLE_S = 5, 10
 
 
 class Wires:
@@ -114,6 +114,8 @@ def idle_agents() -> None:
         flags = ["--topology", "ieee123", "--loss", "1", "--out", folder, "--no-report"]
         quiet = subprocess.DEVNULL
         with subprocess.Popen([LAUNCH, *flags], stdout=quiet, stderr=quiet) as launcher:
+            while not Path(folder, "agents.json").exists() and launcher.poll() is None:
+                time.sleep(0.1)
             time.sleep(SETTLE_S)
             listed = json.loads(Path(folder, "agents.json").read_text())
             agents = [psutil.Process(agent["pid"]) for agent in listed]
