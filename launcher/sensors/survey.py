@@ -74,9 +74,7 @@ def read_survey(path: Path) -> Survey:
     )
     sensors, targets = np.array(ends, np.int64).T
     labels = [label for _, label in known.values()]
-    survey = Survey(
-        labels, sensors, targets, np.array(vectors), np.array(sigmas), notes=notes
-    )
+    survey = Survey(labels, sensors, targets, np.array(vectors), np.array(sigmas), notes=notes)
     _require_anchors(survey, path)
     return survey
 

@@ -242,9 +242,8 @@ def test_a_missing_extra_says_how_to_install_it(tmp_path, monkeypatch):
 
 
 def objects(inner):
-    module, name = st.sampled_from(["pandas", "pandapower.auxiliary", "planted"]), st.sampled_from(
-        ["DataFrame", "pandapowerNet"]
-    )
+    module = st.sampled_from(["pandas", "pandapower.auxiliary", "planted"])
+    name = st.sampled_from(["DataFrame", "pandapowerNet"])
     content = inner | inner.map(json.dumps)
     return (
         st.lists(inner, max_size=2)
