@@ -77,7 +77,8 @@ def _run_engine(path: Path) -> Circuit:
     if find_spec("opendssdirect") is None:
         raise InputError("reading OpenDSS needs an extra: pip install OpenDSSDirect.py", path)
     with tempfile.TemporaryDirectory(prefix="rbj-opendss-") as scratch:
-        command = [sys.executable, "-P", "-m", opendss_engine.__name__, path.absolute(), scratch]
+        script = str(path.absolute())
+        command = [sys.executable, "-P", "-m", opendss_engine.__name__, script, scratch]
         engine = subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True)
         written = Path(scratch, opendss_engine.RESULT_NAME)
         if engine.returncode == -signal.SIGALRM:
@@ -169,7 +170,8 @@ def _unloaded(admittance: sparse.csr_array, references: Ints, voltages: Complexe
         block = admittance[free][:, free]
         # A slight leak to the ground centres a delta winding that would otherwise float.
         leak = sparse.diags_array(1e-6 + 1e-13 * np.abs(block.diagonal()))
-        result[free] = splu(sparse.csc_array(block + leak)).solve(-(admittance @ result)[free])
+        currents = np.asarray(admittance @ result)[free]
+        result[free] = splu(sparse.csc_array(block + leak)).solve(-currents)
     return result
 
 

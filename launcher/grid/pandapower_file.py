@@ -209,5 +209,5 @@ def _power_flow(net: Any, admittance: sparse.csr_array, nodes: Ints, path: Path)
     inner = np.setdiff1d(np.arange(len(state)), nodes)
     if len(inner):
         block = sparse.csc_array(admittance[inner][:, inner])
-        state[inner] = splu(block).solve(-(admittance @ state)[inner])
+        state[inner] = splu(block).solve(-np.asarray(admittance @ state)[inner])
     return state
