@@ -27,6 +27,8 @@ def schedule_of(settings: Settings, areas: Collection[int]) -> Schedule:
     schedule = read_toml(path, Schedule)
     if schedule.default != Faults():
         raise InputError("write [[link]] with no `from` or `to` in place of [default]", path)
+    if not schedule.events:
+        raise InputError("holds no [[link]], [[partition]], [[pause]] or [[crash]]", path)
     if len(schedule.events) > MAX_EVENTS:
         raise InputError(f"a fault file holds at most {MAX_EVENTS} entries", path)
     if unknown := schedule.named_areas() - set(areas):

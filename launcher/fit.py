@@ -46,6 +46,8 @@ def judge(residuals: Floats, variables: int, trusted: bool) -> Judgement:
     if spread > 1.5 + 2 / np.sqrt(freedom):
         noise = f"the noise is about {spread:.1f} times what the σ values say"
         return Judgement(outliers, f"Loose fit: {noise}{f', and {tally}' if flagged else ''}.")
+    if flagged > max(spare / 4, 2):
+        return Judgement(outliers, f"Doubtful fit: {tally}, too many to be sure which are bad.")
     if flagged:
         return Judgement(
             outliers, f"Good fit but for outliers: {tally}.", good=flagged < spare / 10

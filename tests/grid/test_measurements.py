@@ -203,6 +203,8 @@ def test_the_verdict_follows_the_residuals():
     noise = np.random.default_rng(0).standard_normal(1000)
     assert judge(noise * 0.7, 500, True).verdict.startswith("Good fit: all 1000")
     assert judge(noise * 1.5, 500, True).verdict.startswith("Loose fit: the noise is about 2.")
+    for bad, verdict in [(125, "Good fit but"), (126, "Doubtful fit"), (251, "Poor fit")]:
+        assert judge(np.r_[[9.0] * bad, noise[bad:] / 2], 500, True).verdict.startswith(verdict)
     assert judge(noise * 20, 500, True).implausible
     assert judge(noise * 0, 1000, True).verdict.startswith("Unchecked")
 

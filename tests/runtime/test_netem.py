@@ -136,6 +136,8 @@ def test_rules_change_only_what_they_name_where_and_when_they_say(tmp_path):
         ("[[crash]]\narea = 9", "no area 9"),
         ("[[crash]]\nat_s = 1", "area"),
         ("format = 2", "format"),
+        ("format = 1", "holds no"),
+        ("", "holds no"),
     ],
 )
 def test_a_bad_fault_file_is_named_with_the_cause(tmp_path, text, words):
