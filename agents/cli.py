@@ -8,7 +8,14 @@ import typer
 
 from agents import ONE_BLAS_THREAD, __version__
 
-app = typer.Typer(add_completion=False, pretty_exceptions_enable=False)
+
+def new_app() -> typer.Typer:
+    return typer.Typer(
+        add_completion=False,
+        pretty_exceptions_enable=False,
+        no_args_is_help=True,
+        context_settings={"help_option_names": ["-h", "--help"]},
+    )
 
 
 def _print_version(wanted: bool) -> None:
@@ -29,7 +36,6 @@ def limit_blas_threads() -> None:
         os.environ.setdefault(name, value)
 
 
-@app.command()
 def agent(
     bundle: Annotated[Path, typer.Argument(help="The area's bundle, as `rbj plan` writes it.")],
     version: Version = False,
@@ -45,4 +51,6 @@ def agent(
 
 
 def main() -> None:
+    app = new_app()
+    app.command()(agent)
     app(prog_name="rbj-agent")

@@ -12,12 +12,16 @@ from agents.arrays import Floats, largest, sum_by
 from agents.models import Model
 from agents.models.custom import CostError, CustomModel
 from agents.models.linear import LinearModel
+from agents.models.phasor import PhasorModel
 from agents.penalties import Curvature, Penalty
 
 # The least share of the majorant's curvature to keep. A large floor steadies the first steps;
 # it sinks as the steps shrink, so that the last ones are true Newton steps.
 FLOOR_FAR = 0.02
 FLOOR_NEAR = 1e-6
+# While warming up, no reading pulls harder than one that is this many σ off. A wild one, such as
+# volts among per-unit values, would throw power-flow equations too far to come back.
+WILD_SIGMAS = 30.0
 
 
 class ResidualCost:
@@ -29,6 +33,7 @@ class ResidualCost:
         self.pattern = model.pattern
         self.row_count = model.count or 0
         self.is_linear = isinstance(model, LinearModel)
+        self._tames_wild = isinstance(model, PhasorModel) and penalty.name != "wls"
         self._duals = np.zeros(self.row_count)
         self._floor = FLOOR_FAR
         self._linearised: tuple[Floats, Floats, Floats, Floats] | None = None
@@ -51,11 +56,14 @@ class ResidualCost:
         return slopes @ jacobian, (jacobian.T * weights) @ jacobian
 
     def rows(self, z: Floats, warming: bool) -> tuple[Floats, Floats]:
-        """M's entries and b. While `warming`, the penalty is least squares."""
+        """M's entries and b. While `warming`, the penalty is least squares, or nearly so."""
         r, entries = self.model.linearise(z, warming)
         if warming or self.penalty.name == "wls":
             self._linearised = None
-            return entries, -r
+            if not self._tames_wild:
+                return entries, -r
+            roots = np.sqrt(WILD_SIGMAS / np.maximum(np.abs(r), WILD_SIGMAS))
+            return entries * roots[self.pattern[0]], -r * roots
         majorant = self.penalty.majorant(r)
         slopes = r * majorant
         weights = majorant * np.maximum(self.penalty.flattening(slopes, self._duals), self._floor)

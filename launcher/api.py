@@ -10,6 +10,7 @@ from typing import Any
 
 from launcher import simulator
 from launcher.backends.local import LocalBackend
+from launcher.errors import InputError
 from launcher.job import Job, make_job
 from launcher.problem import Problem
 from launcher.result import Result
@@ -75,6 +76,9 @@ def _reported(result: Result, wanted: bool) -> Result:
 
 
 def _job(problem: Problem, options: dict[str, Any]) -> Job:
+    if not isinstance(problem, Problem):
+        kind = type(problem).__name__
+        raise InputError(f"the problem is a {kind}; make one with rbj.load or rbj.custom_problem")
     return make_job(problem, Settings.of(problem.built_in, **options))
 
 

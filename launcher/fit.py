@@ -26,8 +26,11 @@ def outlier_threshold(count: int) -> float:
     return max(LEAST_THRESHOLD, -NormalDist().inv_cdf(FALSE_ALARM / 2 / max(count, 1)))
 
 
-def judge(residuals: Floats, variables: int, trusted: bool) -> Judgement:
-    """Judge residuals that are in units of σ. Of an estimate that is not trusted, say nothing."""
+def judge(residuals: Floats, variables: int, trusted: bool, suspect: bool = False) -> Judgement:
+    """Judge residuals that are in units of σ. Of an estimate that is not trusted, say nothing.
+
+    Data is `suspect` if something other than its residuals speaks against it.
+    """
     count, threshold = len(residuals), outlier_threshold(len(residuals))
     if not trusted:
         return Judgement(np.zeros(count, bool))
@@ -46,8 +49,8 @@ def judge(residuals: Floats, variables: int, trusted: bool) -> Judgement:
     if spread > 1.5 + 2 / np.sqrt(freedom):
         noise = f"the noise is about {spread:.1f} times what the σ values say"
         return Judgement(outliers, f"Loose fit: {noise}{f', and {tally}' if flagged else ''}.")
-    if flagged > max(spare / 4, 2):
-        return Judgement(outliers, f"Doubtful fit: {tally}, too many to be sure which are bad.")
+    if flagged > max(spare / 4, 2) or (flagged and suspect):
+        return Judgement(outliers, f"Doubtful fit: {tally}, and the fault may lie with others.")
     if flagged:
         return Judgement(
             outliers, f"Good fit but for outliers: {tally}.", good=flagged < spare / 10

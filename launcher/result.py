@@ -191,7 +191,12 @@ def _verify(job: Job, x: Floats, converged: bool, warnings: list[str]) -> float 
 
 def _unplayed_faults(job: Job, ended_s: float) -> list[str]:
     late = sum(event.at_s > ended_s for event in job.schedule.events)
-    return [f"the run ended before {late} of the scheduled faults began"] if late else []
+    warnings = [f"the run ended before {late} of the scheduled faults began"] if late else []
+    links = [*job.routes.shared, *((b, a) for a, b in job.routes.shared)]
+    for number, rule in enumerate(job.schedule.link, 1):
+        if not any(rule.matches(*link) for link in links):
+            warnings.append(f"[[link]] number {number} did nothing: no packets go that way")
+    return warnings
 
 
 def _errors_by_area(job: Job, x: Floats, point_areas: list[int | None]) -> dict[int, float]:

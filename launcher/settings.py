@@ -72,7 +72,7 @@ class Settings:
     def of(cls, built_in: bool = False, preset: str | None = None, **given: Any) -> Self:
         """Settings from the options that a user gave; None stands for one that was not given."""
         for name in given:
-            require_choice("an option", name, tuple(field.name for field in fields(cls)))
+            require_choice("an option", name, (*(field.name for field in fields(cls)), "preset"))
         given = {name: value for name, value in given.items() if value is not None}
         chosen: dict[str, Any] = {"loss": BUILT_IN_LOSS, "verify": True} if built_in else {}
         if preset is not None:
@@ -85,7 +85,9 @@ class Settings:
 
 def require_choice(flag: str, value: object, choices: tuple[str, ...]) -> None:
     if value not in choices:
-        close = difflib.get_close_matches(str(value).lower(), choices, n=1, cutoff=0.5)
+        word = str(value).lower()
+        close = [choice for choice in choices if choice.startswith(f"{word}_")]
+        close += difflib.get_close_matches(word, choices, n=1, cutoff=0.5)
         hint = f" Did you mean {close[0]}?" if close else ""
         raise InputError(f"{flag} must be one of {', '.join(choices)}, not {value!r}.{hint}")
 

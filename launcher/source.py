@@ -1,6 +1,8 @@
 """From `--topology`, `--measurements` and `--areas` to a problem."""
 
 from dataclasses import replace
+from numbers import Integral
+from os import PathLike
 from pathlib import Path
 
 from launcher.errors import InputError
@@ -20,6 +22,8 @@ def load_problem(
     """Read a built-in scenario or a grid file, with its measurements, and cut it into areas."""
     flag, least, most = LIMITS["seed"]
     require_range(flag, seed, least, most)
+    if not isinstance(measurements, str | PathLike | None):
+        raise InputError(f"measurements must be a CSV file, not a {type(measurements).__name__}")
     readings = None if measurements is None else Path(measurements)
     division = _count_or_file(areas)
     if topology != "sensors":
@@ -51,8 +55,10 @@ def sensor_network(
 
 
 def _count_or_file(areas: int | str | Path | None) -> int | Path | None:
-    if not isinstance(areas, str):
+    if areas is None or isinstance(areas, Path):
         return areas
+    if not isinstance(areas, str | Integral | int):
+        raise InputError(f"areas must be a count or a CSV file, not a {type(areas).__name__}")
     try:
         return int(areas)
     except ValueError:

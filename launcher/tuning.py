@@ -5,6 +5,8 @@ a stable step. The least says how much error a small step can hide, which no are
 docs/paper.md sets the step chosen here against the largest that is stable.
 """
 
+from dataclasses import replace
+
 import msgspec
 import numpy as np
 from scipy import sparse
@@ -35,7 +37,7 @@ POWER_ITERATIONS = 60
 
 def tune(method: Method, problem: Problem, settings: Settings) -> Method:
     whole = WholeCost(problem, settings)
-    rows, _ = whole.rows(problem.start, warming=True)
+    rows, _ = WholeCost(problem, replace(settings, cost="wls")).rows(problem.start, warming=True)
     hessian = _gram(rows)
     plain = method.algorithm == "rgd"
     blocks = _identity(whole) if plain else _within_areas(hessian, problem.owners, problem)

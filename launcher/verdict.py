@@ -108,7 +108,7 @@ def _progress(board: Board) -> str:
     if board.unrest is None:
         return ""
     method = board.job.method
-    return f", with full steps still of {board.unrest / method.gain:.1e}"
+    return f", while an area still had a step of {board.unrest / method.gain:.1e} to take"
 
 
 def _speed_hint(board: Board) -> str:

@@ -1,24 +1,38 @@
 """The entry points of `rbj-launch` and `rbj`."""
 
+import contextlib
 import sys
+from collections.abc import Iterator
 
-import typer
-
-from agents.cli import Version, limit_blas_threads
+from agents.cli import Version, limit_blas_threads, new_app
 from launcher.cli.terminal import say
 from launcher.errors import InputError
 
-BAD_INPUT = 2
+BAD_INPUT, INTERRUPTED = 2, 130
 
 
+@contextlib.contextmanager
+def _entry_point() -> Iterator[None]:
+    limit_blas_threads()
+    try:
+        yield
+    except InputError as error:
+        say(f"error: {error}")
+        sys.exit(BAD_INPUT)
+    except KeyboardInterrupt:
+        sys.exit(INTERRUPTED)
+
+
+@_entry_point()
 def launch() -> None:
     from launcher.cli.launch import launch
 
-    app = _new_app()
+    app = new_app()
     app.command()(launch)
-    _run(app, "rbj-launch")
+    app(prog_name="rbj-launch")
 
 
+@_entry_point()
 def tools() -> None:
     from launcher.cli.monitor import monitor
     from launcher.cli.plan import plan
@@ -27,11 +41,13 @@ def tools() -> None:
     from launcher.cli.sweep import sweep
     from launcher.cli.synth import synth
 
-    app = _new_app()
+    app = new_app()
     app.callback()(_about)
     for command in (simulate, synth, report, plan, monitor, sweep):
         app.command()(command)
-    _run(app, "rbj")
+    anything = {"allow_extra_args": True, "ignore_unknown_options": True, "help_option_names": []}
+    app.command("launch", hidden=True, context_settings=anything)(_misplaced)
+    app(prog_name="rbj")
 
 
 def _about(version: Version = False) -> None:
@@ -41,19 +57,5 @@ def _about(version: Version = False) -> None:
     """
 
 
-def _new_app() -> typer.Typer:
-    return typer.Typer(
-        add_completion=False,
-        pretty_exceptions_enable=False,
-        no_args_is_help=True,
-        context_settings={"help_option_names": ["-h", "--help"]},
-    )
-
-
-def _run(app: typer.Typer, name: str) -> None:
-    limit_blas_threads()
-    try:
-        app(prog_name=name)
-    except InputError as error:
-        say(f"error: {error}")
-        sys.exit(BAD_INPUT)
+def _misplaced() -> None:
+    raise InputError("that is a command of its own: rbj-launch")

@@ -23,8 +23,9 @@ PROBLEM, METHOD, FAULTS, STOPPING, OUTPUT = "Problem", "Method", "Faults", "Stop
 def option(
     panel: str, text: str, *names: str, metavar: str | None = None, default: str = ""
 ) -> Any:
+    text += f" Default: {default}." if default else ""
     return typer.Option(
-        *names, help=text, rich_help_panel=panel, metavar=metavar, show_default=default or False
+        *names, help=text, rich_help_panel=panel, metavar=metavar, show_default=False
     )
 
 

@@ -15,7 +15,7 @@ NEXT_STEPS = {
     "any": "rbj-agent area-N/bundle.json    # for each area\nrbj monitor .",
     "compose": "docker compose up",
     "swarm": "docker build -t {image} .\ndocker stack deploy -c stack.yml rbj",
-    "systemd": 'sudo systemctl enable --now "$PWD"/units/HOST/*.service    # on each host\n'
+    "systemd": 'sudo systemctl enable --now "$PWD"/units/{host}/*.service    # on each host\n'
     'sudo systemctl enable --now "$PWD"/units/rbj-monitor.service',
 }
 NEGATIONS = {"unweighted": "weighted", "verify": "no-verify"}
@@ -68,7 +68,10 @@ def plan(
         targets.plan_for_swarm(out, job)
     else:
         targets.plan_for_hosts(out, job, hosts, monitor, with_units=target == "systemd")
-    steps = NEXT_STEPS[target].format(image=image.image_name(image.extra_for(flags.topology)))
+    steps = NEXT_STEPS[target].format(
+        image=image.image_name(image.extra_for(flags.topology)),
+        host="THAT-HOST" if hosts else targets.LOOPBACK,
+    )
     lines = [f"cd {shlex.quote(str(out.absolute()))}", *steps.splitlines()]
     heading = f"planned {job.problem.name} in {len(job.tasks)} areas. To run it:"
     print(printable("\n  ".join([heading, *lines])))

@@ -74,7 +74,10 @@ def _write_report(folder: Path) -> None:
 def _opening(job: Job) -> str:
     links = len(job.routes.shared)
     areas = f"{len(job.tasks)} area{'s' * (len(job.tasks) > 1)}, {links} link{'s' * (links != 1)}"
-    headline = f"{job.problem.name}: {areas}, {100 * job.settings.loss:g}% loss"
+    faults = [f"{100 * job.settings.loss:g}% loss"]
+    if job.settings.netem is not None:
+        faults = [*faults * (job.settings.loss > 0), f"faults from {job.settings.netem}"]
+    headline = ", ".join([f"{job.problem.name}: {areas}", *faults])
     return "\n".join([headline, *(f"note: {note}" for note in job.problem.notes)])
 
 

@@ -68,7 +68,7 @@ class Row:
             )
         overlong = len(self._cells) > sheet.width and sheet.delimiter == ","
         if overlong and not any("." in other for other in self._cells):
-            raise self.error(_too_many_cells(len(self._cells), sheet))
+            raise self.error(_too_many_cells(self._cells, sheet))
         try:
             return parse_number(cell)
         except ValueError as error:
@@ -102,7 +102,7 @@ def read_table(
             continue
         if len(cells) != sheet.width:
             if "".join(cells[sheet.width :]).strip():
-                raise InputError(_too_many_cells(len(cells), sheet), path, line)
+                raise InputError(_too_many_cells(cells, sheet), path, line)
             cells += [""] * (sheet.width - len(cells))
         sheet.records.append(cells)
         rows.append(Row(line, cells, sheet))
@@ -118,9 +118,10 @@ def _folded(heading: str) -> str:
     return re.sub(r"[\s_#-]+", "", heading).casefold()
 
 
-def _too_many_cells(count: int, sheet: _Sheet) -> str:
-    hint = "; with decimal commas, separate the cells by semicolons" * (sheet.delimiter == ",")
-    return f"the row has {count} cells, but the header has {sheet.width}{hint}"
+def _too_many_cells(cells: list[str], sheet: _Sheet) -> str:
+    split_numbers = sheet.delimiter == "," and not any("." in cell for cell in cells)
+    hint = "; with decimal commas, separate the cells by semicolons" * split_numbers
+    return f"the row has {len(cells)} cells, but the header has {sheet.width}{hint}"
 
 
 def _find_header(

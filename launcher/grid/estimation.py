@@ -21,10 +21,10 @@ from launcher.grid.equations import (
 )
 from launcher.grid.formats import load_grid
 from launcher.grid.formulation import formulate
-from launcher.grid.meters import locate, places, read_meters
+from launcher.grid.meters import IDLE_SIGMAS, locate, places, read_meters
 from launcher.grid.network import DEAD, Grid, Meter
 from launcher.grid.observability import undetermined_nodes
-from launcher.grid.readings import Readings
+from launcher.grid.readings import Kind, Readings
 from launcher.grid.subject import GridSubject
 from launcher.grid.synthetic import synthesise
 from launcher.problem import Problem, split
@@ -82,7 +82,7 @@ def grid_problem(
         name=grid.name,
         start=formulation.start,
         parts=split(formulation.model, node_areas[formulation.nodes], node_areas[equations.sites]),
-        subject=GridSubject(grid, readings, shares, formulation, node_areas, names, not meters),
+        subject=GridSubject(grid, readings, shares, formulation, node_areas, names, meters),
         area_names=names,
         notes=(*grid.notes, *_isolated(grid), *left_out),
         built_in=grid.path is None,
@@ -104,8 +104,12 @@ def _isolated(grid: Grid) -> list[str]:
 
 def _left_out(grid: Grid, readings: Readings, shares: Shares, meters: Sequence[Meter]) -> list[str]:
     live, unused = readings.live(grid), shares.equations == UNUSED
+    is_angle = np.isin(readings.kinds, [Kind.va, Kind.ia])
+    energised = ~is_angle & (np.abs(readings.values) > IDLE_SIGMAS * readings.sigmas)
     reasons = {
-        "the bus is isolated or the branch out of service": unused & ~live,
+        "the bus is isolated in the grid file. Yet it reads as live, so check the file's switches"
+        " and branch status": unused & ~live & energised,
+        "the bus is isolated or the branch out of service": unused & ~live & ~energised,
         "closed switches join the bus to others, and only their whole injection can be used, from"
         " p and q (or i_re and i_im) at each one that has a load or generator": unused & live,
     }

@@ -14,6 +14,9 @@ from launcher.files.text import listed, shown, suggestion
 from launcher.grid.network import DEAD, Grid, Meter
 from launcher.grid.readings import AT_BUS, VOLTAGES, Kind, Readings
 
+REQUIRED, OPTIONAL = ("type", "bus", "value", "sigma"), ("to_bus", "circuit", "phase")
+# Taken for an extra column, one of these would turn each flow into an injection.
+SYNONYMS = dict.fromkeys(["to", "t_bus", "bus_to", "bus2", "far_bus"], "to_bus")
 PHASE_NUMBERS = {"1": "a", "2": "b", "3": "c"}
 # Squares of values over σ must stay finite.
 LARGEST_VALUE, SMALLEST_SIGMA = 1e15, 1e-15
@@ -24,7 +27,7 @@ IDLE_SIGMAS = 5
 def read_meters(path: Path) -> tuple[list[Meter], list[str]]:
     """The file's measurements, and a warning if any were skipped."""
     meters, skipped = [], []
-    rows = read_table(path, ["type", "bus", "value", "sigma"], ["to_bus", "circuit", "phase"])
+    rows = read_table(path, REQUIRED, OPTIONAL, SYNONYMS)
     for row in rows:
         if (value := row.number("value")) is None:
             skipped.append(row.line)
@@ -35,7 +38,7 @@ def read_meters(path: Path) -> tuple[list[Meter], list[str]]:
         meters.append(Meter(row.text("type"), row.text("bus"), value, sigma, *place, row.line))
     if not meters:
         raise InputError("holds no measurement with a value", path)
-    return meters, [f"Skipped {places(skipped)} of {path}: the value is empty."] if skipped else []
+    return meters, [f"Skipped {places(skipped)} of {path}: there is no value."] if skipped else []
 
 
 def places(spots: Sequence[int | str], limit: int = 5) -> str:

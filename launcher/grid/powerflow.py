@@ -9,6 +9,8 @@ from agents.arrays import Complexes, Flags, largest
 MAX_ITERATIONS = 30
 # Convergence is quadratic, so the step after one of this size is lost in rounding.
 LAST_STEP = 1e-8
+# Across very stiff lines, rounding may keep the steps from shrinking below about this.
+NOISY_STEP = 1e-6
 
 
 def solve_power_flow(
@@ -24,6 +26,7 @@ def solve_power_flow(
     free = np.flatnonzero(np.concatenate([~slack, ~slack & ~held]))
     if not len(free):
         return start
+    last_length = np.inf
     for _ in range(MAX_ITERATIONS):
         voltages = magnitudes * np.exp(1j * angles)
         currents = admittance @ voltages
@@ -35,10 +38,12 @@ def solve_power_flow(
             return None
         step = factors.solve(np.concatenate([excess.real, excess.imag])[free])
         state[free] -= step
-        if not largest(step) < 1e6 or magnitudes.min() <= 0:
+        length = largest(step)
+        if not length < 1e6 or magnitudes.min() <= 0:
             return None
-        if largest(step) < LAST_STEP:
+        if length < LAST_STEP or last_length <= length < NOISY_STEP:
             return np.asarray(magnitudes * np.exp(1j * angles))
+        last_length = length
     return None
 
 

@@ -67,14 +67,14 @@ class Readings:
         return np.where(np.isin(self.kinds, VOLTAGES), nodes, currents)
 
     def table(self, grid: Grid) -> Table:
-        """The columns of a measurements CSV, less the optional ones that would be empty."""
+        """The columns of a measurements CSV, less `circuit` and `phase` if they would be empty."""
         buses = np.array([*grid.terminals.buses, ""], object)
         table: Table = {
             "type": np.array([kind.name for kind in Kind], object)[self.kinds].tolist(),
             "bus": buses[self.terminals].tolist(),
+            "to_bus": buses[np.append(grid.ends.far_terminals, -1)[self.ends]].tolist(),
         }
         if (self.ends != AT_BUS).any():
-            table["to_bus"] = buses[np.append(grid.ends.far_terminals, -1)[self.ends]].tolist()
             table["circuit"] = np.array([*grid.ends.circuits, ""], object)[self.ends].tolist()
         if grid.terminals.phases is not None:
             table["phase"] = np.array(grid.terminals.phases, object)[self.terminals].tolist()

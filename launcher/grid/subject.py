@@ -1,5 +1,6 @@
 """What a grid problem's variables mean: bus voltages, residuals and a picture."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from math import isnan
 
@@ -9,14 +10,14 @@ from agents.arrays import Complexes, Floats, Ints
 from launcher.fit import Judgement, judge
 from launcher.grid.equations import UNUSED, Shares
 from launcher.grid.formulation import Formulation
-from launcher.grid.network import DEAD, Grid, spanning_tree
+from launcher.grid.network import DEAD, Grid, Meter, spanning_tree
 from launcher.grid.readings import Readings
-from launcher.grid.units import likely_mistakes
+from launcher.grid.units import likely_mistakes, wild_readings
 from launcher.problem import Cell, Fit, Sketch, Table
 
 USUAL_CAUSES = (
     "check the units (MW, Mvar, per unit, degrees), the signs (a load is negative), the σ values"
-    " and the switch states; under --cost wls, a few gross errors can do this too"
+    " and the switch states; a few gross errors can do this too, above all under least squares"
 )
 
 
@@ -28,7 +29,8 @@ class GridSubject:
     formulation: Formulation
     node_areas: Ints
     area_names: dict[int, str]
-    synthetic: bool
+    # What the readings were made from. Synthetic ones have none.
+    meters: Sequence[Meter]
 
     @property
     def unit(self) -> str:
@@ -36,7 +38,7 @@ class GridSubject:
 
     @property
     def truth(self) -> Floats | None:
-        if not self.synthetic and self.grid.path is not None:
+        if self.meters and self.grid.path is not None:
             return None
         return _points(self.grid, self.grid.state)
 
@@ -53,7 +55,7 @@ class GridSubject:
     def fit(self, x: Floats, trusted: bool) -> Fit:
         model, shares, readings = self.formulation.model, self.shares, self.readings
         residuals = model.residuals(x)
-        judgement = judge(residuals, model.size, trusted)
+        judgement, warnings = self._judged(residuals, trusted)
         used = shares.equations != UNUSED
         errors = np.where(used, (residuals * model.sigmas)[shares.equations], np.nan)
         estimates = shares.bases + shares.fractions * errors
@@ -63,7 +65,7 @@ class GridSubject:
             "residual": _cells((estimates - readings.values) / readings.sigmas),
             "outlier": outliers.tolist(),
         }
-        return Fit(table, int(outliers.sum()), judgement.verdict, self._warnings(judgement))
+        return Fit(table, int(outliers.sum()), judgement.verdict, warnings)
 
     def sketch(self) -> Sketch:
         terminals, truth = self.grid.terminals, self.truth
@@ -85,13 +87,19 @@ class GridSubject:
             None if node == DEAD else areas[node] for node in self.grid.terminals.nodes.tolist()
         ]
 
-    def _warnings(self, judgement: Judgement) -> tuple[str, ...]:
-        if self.synthetic or judgement.good:
-            return ()
-        mistakes = "; ".join(likely_mistakes(self.grid, self.readings))
-        if judgement.implausible:
-            return (f"Most residuals are implausible: {mistakes or USUAL_CAUSES}.",)
-        return (f"The measurements are implausible for this grid: {mistakes}.",) * bool(mistakes)
+    def _judged(self, residuals: Floats, trusted: bool) -> tuple[Judgement, tuple[str, ...]]:
+        """The judgement of the fit and, unless it is good, a warning of the likely cause."""
+        variables = self.formulation.model.size
+        judgement = judge(residuals, variables, trusted)
+        if not self.meters or judgement.good:
+            return judgement, ()
+        if mistakes := "; ".join(likely_mistakes(self.grid, self.readings)):
+            warning = f"The measurements are implausible for this grid: {mistakes}."
+            return judge(residuals, variables, trusted, suspect=True), (warning,)
+        if wild := wild_readings(self.grid, self.readings, self.meters):
+            return judgement, (f"Far from the grid file's own power flow: {wild}.",)
+        warning = f"The residuals are implausible: {USUAL_CAUSES}."
+        return judgement, (warning,) if judgement.implausible else ()
 
 
 def voltage_table(grid: Grid, voltages: Complexes) -> Table:

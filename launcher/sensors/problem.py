@@ -16,7 +16,7 @@ from launcher.sensors.synthetic import synthesise_survey
 
 SENSORS_PER_AREA = 30
 IMPLAUSIBLE = (
-    "Most residuals are implausible: check that σ is in the same unit as x and y, and that every"
+    "The residuals are implausible: check that σ is in the same unit as x and y, and that every"
     " vector points from sensor to to_sensor."
 )
 

@@ -12,12 +12,16 @@ from launcher.fit import judge, outlier_threshold
 from launcher.grid.estimation import load_grid_problem
 from launcher.grid.readings import Kind
 from tests.grid.small_case import (
+    BUSES,
+    LINES,
     PHASORS,
     POLAR,
     SCADA,
     at,
+    changed,
     error,
     exact,
+    line,
     load,
     run,
     voltages,
@@ -169,6 +173,43 @@ def test_a_gross_error_is_flagged_alone(tmp_path, case, redundant):
     assert not result.warnings
 
 
+@pytest.mark.parametrize(("row", "value"), [(3, 110_000), (3, 100), (3, 0), (4, -30_000)])
+@pytest.mark.parametrize("areas", [1, 3])
+def test_one_wild_reading_is_set_aside(tmp_path, case, redundant, row, value, areas):
+    redundant[row][2] = value
+    result = run(load(tmp_path, case, redundant, areas))
+    assert error(result, case) < 2e-3
+    assert np.flatnonzero(result.residuals["outlier"]).tolist() == [row]
+
+
+def test_a_wild_reading_that_spoils_the_run_is_named(tmp_path, case):
+    rows = exact(case, at(ALL))
+    rows[13][2] *= 1000
+    (warning,) = run(load(tmp_path, case, rows), rounds=50).warnings
+    assert warning.endswith("power flow: line 15 (p reads -2.5e+04, against -25).")
+
+
+def test_a_fit_is_not_called_good_where_a_sign_looks_wrong():
+    residuals = np.r_[[9.0] * 3, np.zeros(37)]
+    assert judge(residuals, 20, True).verdict.startswith("Good fit but")
+    assert judge(residuals, 20, True, suspect=True).verdict.startswith("Doubtful fit")
+
+
+def test_a_column_named_to_still_makes_a_flow(tmp_path, case, redundant):
+    path = write_meters(tmp_path, redundant)
+    path.write_text(path.read_text().replace("to_bus", "To"))
+    assert error(run(load_grid_problem(case, path, 2, 0)), case) < 1e-8
+
+
+def test_live_readings_on_an_isolated_bus_point_to_the_switches(tmp_path, case):
+    rows = exact(case, at(ALL))
+    cut = write_case(tmp_path, BUSES, changed(LINES, 4, line(4, 5, status=0)), name="cut.m")
+    assert (
+        "lines 14, 15, 16, because the bus is isolated in the grid file. Yet it reads as live"
+        in (load(tmp_path, cut, rows).notes[-1])
+    )
+
+
 def test_a_failed_run_makes_no_claim_about_outliers(tmp_path, case, redundant):
     redundant[4][2] += 8
     result = run(load(tmp_path, case, redundant), rounds=1)
@@ -182,7 +223,8 @@ def test_a_failed_run_makes_no_claim_about_outliers(tmp_path, case, redundant):
     [
         ("p q", 0.01, "look like per unit"),
         ("p q", 1000, "look like kW"),
-        ("p q", -1, "a load negative"),
+        ("p q", -1, "positive p and q, but"),
+        ("q", -1, "positive q, but"),
         ("vm", 110, "looks like kV"),
     ],
 )

@@ -93,9 +93,29 @@ def test_a_problem_that_agents_could_not_build_is_refused():
             rbj.custom_problem({1: area})
 
 
-def test_a_mistyped_option_gets_a_suggestion():
-    with pytest.raises(rbj.InputError, match="Did you mean timeout_s"):
-        rbj.simulate(ring([1.0, 2.0]), timeout=5)
+@pytest.mark.parametrize(
+    ("typed", "meant"), [("timeout", "timeout_s"), ("delay", "delay_ms"), ("presets", "preset")]
+)
+def test_a_mistyped_option_gets_a_suggestion(typed, meant):
+    with pytest.raises(rbj.InputError, match=f"Did you mean {meant}"):
+        rbj.simulate(ring([1.0, 2.0]), **{typed: 5})
+
+
+def test_arguments_of_the_wrong_kind_are_named():
+    with pytest.raises(rbj.InputError, match=r"is a str; make one with rbj\.load"):
+        rbj.simulate("ieee123")
+    with pytest.raises(rbj.InputError, match="areas must be a count or a CSV file, not a dict"):
+        rbj.load("ieee123", areas={"1": 1})
+    with pytest.raises(rbj.InputError, match="measurements must be a CSV file, not a list"):
+        rbj.load("ieee123", measurements=[])
+
+
+def test_a_fault_on_a_link_that_is_not_there_gets_a_warning(tmp_path):
+    (tmp_path / "faults.toml").write_text("[[link]]\nfrom = 0\n[[link]]\nfrom = 0\nto = 2\n")
+    result = rbj.simulate(
+        ring([1.0, 2.0, 3.0, 4.0]), netem=tmp_path / "faults.toml", algorithm="rbj"
+    )
+    assert result.warnings == ["[[link]] number 2 did nothing: no packets go that way"]
 
 
 async def test_launch_works_where_an_event_loop_is_already_running():

@@ -99,12 +99,16 @@ def test_version(name):
 
 @pytest.mark.parametrize("words", [["rbj-launch"], ["rbj-agent"], *(["rbj", t] for t in TOOLS)])
 def test_help_gives_an_example(words):
-    assert f"Example: {' '.join(words)}" in command(*words, "--help").stdout
+    assert f"Example: {' '.join(words)}" in command(*words, "-h").stdout
 
 
 @pytest.mark.parametrize(
     ("words", "meant"),
-    [(["rbj", "simulat"], "simulate"), (["rbj-launch", "--topolgy"], "--topology")],
+    [
+        (["rbj", "simulat"], "simulate"),
+        (["rbj", "launch", *FEEDER], "rbj-launch"),
+        (["rbj-launch", "--topolgy"], "--topology"),
+    ],
 )
 def test_a_mistyped_name_gets_a_suggestion(words, meant):
     done = command(*words)
