@@ -26,6 +26,13 @@ REPEATS, BATCH = 7, 100
 SETTLE_S, IDLE_S = 5, 10
 
 
+def deliver(frame: bytes | None, publisher: Any, subscriber: Any) -> None:
+    """CONFLATE loses a frame that arrives just as the reader looks, so send until one is there."""
+    publisher.send(frame)
+    while not subscriber.poll(20):
+        publisher.send(frame)
+
+
 class Wires:
     """Real sockets to and from one area, with the neighbours' ends in this process too.
 
@@ -46,8 +53,7 @@ class Wires:
         subscriber.conflate = True
         subscriber.subscribe(b"")
         subscriber.connect(address)
-        while not subscriber.poll(5):
-            publisher.send(b"")
+        deliver(b"", publisher, subscriber)
         subscriber.recv()
         return publisher, subscriber
 
@@ -60,8 +66,7 @@ class Wires:
         total_s = 0.0
         for _ in range(BATCH):
             for other in neighbours:
-                self.ins[other.task.id][0].send(other.transmit())
-                self.ins[other.task.id][1].poll()
+                deliver(other.transmit(), *self.ins[other.task.id])
             total_s += seconds(turn, time.thread_time)
         return total_s / BATCH
 
