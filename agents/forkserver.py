@@ -18,6 +18,8 @@ import traceback
 from pathlib import Path
 from typing import NoReturn
 
+import scipy.sparse.linalg  # noqa: F401  (or each large area would import it for itself)
+
 from agents.loop import run_bundle
 
 GRACE_S = 1.0

@@ -18,8 +18,7 @@ from agents.peer import Peer
 from agents.sockets import MONITOR, Sockets, open_context
 
 REBROADCAST_S = 0.002
-LONGEST_WAIT_S = 0.1
-LONGEST_RESTING_WAIT_S = 0.5
+LONGEST_WAIT_S = 0.5
 REPORT_S = 0.2
 # Reports cost as much as updates, so between timed ones only this much progress earns one.
 REPORTED_PROGRESS = 1000
@@ -123,9 +122,11 @@ class Agent:
         frame = self._peer.transmit()
         if frame is not None:
             self._sockets.broadcast(frame)
-        longest_s = LONGEST_WAIT_S if self._peer.state == "running" else LONGEST_RESTING_WAIT_S
+        if news:
+            # An area that hears nobody may drift on its own for ever. That is no cause to hurry.
+            self._broadcasts.news_s = self._peer.heard_s
         shortest_s = max(REBROADCAST_S, REPEATING_BEATS * self._rhythm.beat_s)
-        self._broadcasts.fired(self._now_s(), shortest_s, longest_s, news)
+        self._broadcasts.fired(self._now_s(), shortest_s, LONGEST_WAIT_S)
 
     def _report(self, final: bool = False) -> None:
         now_s = self._now_s()

@@ -97,6 +97,11 @@ class Peer:
         return moved or self._calm.level != level
 
     @property
+    def heard_s(self) -> float:
+        """When a neighbour was last heard from, or else when this life began."""
+        return max((inbox.heard_s for inbox in self._inboxes.values()), default=0.0)
+
+    @property
     def next_due_s(self) -> float:
         """When the shim next has a frame to deliver."""
         return min((inbox.shim.next_due_s for inbox in self._inboxes.values()), default=math.inf)

@@ -23,7 +23,7 @@ from launcher.network import VirtualNetwork
 from launcher.settings import Settings
 
 REPEATS, BATCH = 7, 100
-SETTLE_S, IDLE_S = 5, 10
+SETTLE_S, IDLE_S = 15, 10  # the timers have backed off in full after 13 s
 
 
 def deliver(frame: bytes | None, publisher: Any, subscriber: Any) -> None:

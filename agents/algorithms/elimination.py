@@ -15,7 +15,7 @@ from agents.algorithms.ordering import elimination_blocks
 from agents.arrays import Floats, Ints, entries_of_rows, positions
 
 # From about here on, LAPACK's recursive QR is the quicker one.
-BLOCKED_QR_SIZE = 150
+BLOCKED_QR_SIZE = 72
 
 
 def triangularise(matrix: Floats) -> None:
@@ -23,7 +23,7 @@ def triangularise(matrix: Floats) -> None:
     if min(matrix.shape) < BLOCKED_QR_SIZE:
         dgeqrf(matrix, 32 * matrix.shape[1], True)
     else:
-        dgeqrt(16, matrix, True)
+        dgeqrt(8 if matrix.shape[1] < 200 else 16, matrix, True)
 
 
 def solve_upper(matrix: Floats, right: Floats) -> Floats:

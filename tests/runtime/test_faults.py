@@ -146,6 +146,11 @@ async def test_total_loss_names_the_silent_links(tmp_path):
     assert "silent links: 2->1, 1->2" in result["reason"]
 
 
+def test_areas_that_hear_nobody_back_off_even_if_they_drift():
+    result = rbj.launch(reference_problem("ieee123-pmu"), loss=1, timeout_s=4)
+    assert max(area.sent for area in result.areas) < 400
+
+
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
 async def test_no_agent_outlives_the_launcher(tmp_path, number):
     async with launched(tmp_path, "--topology", "ieee123", "--loss", "1") as run:
