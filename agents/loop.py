@@ -126,7 +126,8 @@ class Agent:
             # An area that hears nobody may drift on its own for ever. That is no cause to hurry.
             self._broadcasts.news_s = self._peer.heard_s
         shortest_s = max(REBROADCAST_S, REPEATING_BEATS * self._rhythm.beat_s)
-        self._broadcasts.fired(self._now_s(), shortest_s, LONGEST_WAIT_S)
+        delivery = self._peer.delivery if self._peer.is_needed else 1.0
+        self._broadcasts.fired(self._now_s(), shortest_s, LONGEST_WAIT_S, delivery)
 
     def _report(self, final: bool = False) -> None:
         now_s = self._now_s()

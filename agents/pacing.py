@@ -3,10 +3,8 @@
 import math
 from dataclasses import dataclass
 
-# A wait is this share of the time since the last news. At 95% loss, news may need 100 repeats.
-BACKOFF = 0.01
-# Silence much longer than this is hardly bad luck, so the share itself grows.
-UNLUCKY_S = 4.0
+# A wait is this share of the time since the last news.
+BACKOFF = 0.04
 GATHERING_BEATS = 5
 REPEATING_BEATS = 2
 NEGLIGIBLE_BEAT_S = 0.005
@@ -21,10 +19,12 @@ class Timer:
     news_s: float
     due_s: float = 0.0
 
-    def fired(self, now_s: float, shortest_s: float, longest_s: float) -> None:
-        silence_s = now_s - self.news_s
-        wait_s = BACKOFF * silence_s * (1 + silence_s / UNLUCKY_S)
-        self.due_s = now_s + max(shortest_s, min(wait_s, longest_s))
+    def fired(
+        self, now_s: float, shortest_s: float, longest_s: float, delivery: float = 1.0
+    ) -> None:
+        """If only a share `delivery` of the packets arrive, it is arrivals that back off."""
+        wait_s = min(BACKOFF * (now_s - self.news_s), longest_s)
+        self.due_s = now_s + max(shortest_s, delivery * wait_s)
 
 
 @dataclass

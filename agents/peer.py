@@ -33,6 +33,9 @@ class Inbox:
     # What the last packet had to say, to tell news from a rebroadcast.
     gist: tuple[object, ...] = ()
     has_spoken: bool = False
+    taken: int = 0
+    # The share of the neighbour's packets that came, up to the last one that did.
+    delivery: float = 1.0
     stale: int = 0
     rejected: Counter[str] = field(default_factory=Counter)
 
@@ -102,6 +105,11 @@ class Peer:
         return max((inbox.heard_s for inbox in self._inboxes.values()), default=0.0)
 
     @property
+    def delivery(self) -> float:
+        """That of the worst link in, as a guess at the links out."""
+        return min((inbox.delivery for inbox in self._inboxes.values()), default=1.0)
+
+    @property
     def next_due_s(self) -> float:
         """When the shim next has a frame to deliver."""
         return min((inbox.shim.next_due_s for inbox in self._inboxes.values()), default=math.inf)
@@ -146,6 +154,8 @@ class Peer:
                     news |= gist != inbox.gist
                     inbox.has_spoken |= gist != inbox.gist or packet.calm > 0
                     inbox.heard_s, inbox.gist = now_s, gist
+                    inbox.taken += 1
+                    inbox.delivery = inbox.taken / max(packet.sequence, inbox.taken)
                 else:
                     inbox.stale += 1
             if now_s - inbox.heard_s > ABSENT_S:

@@ -148,7 +148,7 @@ async def test_total_loss_names_the_silent_links(tmp_path):
 
 def test_areas_that_hear_nobody_back_off_even_if_they_drift():
     result = rbj.launch(reference_problem("ieee123-pmu"), loss=1, timeout_s=4)
-    assert max(area.sent for area in result.areas) < 400
+    assert max(area.sent for area in result.areas) < 200
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
