@@ -1,9 +1,10 @@
 """From `--topology`, `--measurements` and `--areas` to a problem."""
 
 from dataclasses import replace
-from numbers import Integral
 from os import PathLike
 from pathlib import Path
+
+import numpy as np
 
 from launcher.errors import InputError
 from launcher.grid.estimation import load_grid_problem
@@ -55,10 +56,10 @@ def sensor_network(
 
 
 def _count_or_file(areas: int | str | Path | None) -> int | Path | None:
-    if areas is None or isinstance(areas, Path):
-        return areas
-    if not isinstance(areas, str | Integral | int):
+    if not isinstance(areas, str | Path | int | np.integer | None):
         raise InputError(f"areas must be a count or a CSV file, not a {type(areas).__name__}")
+    if not isinstance(areas, str):
+        return areas
     try:
         return int(areas)
     except ValueError:
