@@ -101,7 +101,7 @@ def swap(old, new):
         ("telemetry.jsonl", swap('"format":1', '"format":2'), ", line 1: has format 2"),
         ("estimate.csv", lambda text: "", ", line 1: is damaged: it has no column"),
         ("estimate.csv", lambda text: text + "1,2,3,4,5,6\n", ": is damaged: it has 124 rows"),
-        ("residuals.csv", swap("false", "false,"), r", line \d+: is damaged: 8 cells"),
+        ("residuals.csv", swap("false", "false,"), r", line \d+: is damaged: 9 cells"),
         ("cost.csv", swap("\n1,", "\n1,x"), ", line 3: is damaged: cost"),
     ],
 )

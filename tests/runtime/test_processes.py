@@ -91,7 +91,7 @@ async def test_rbj_on_the_feeder_says_how_far_it_got(tmp_path):
         result = await run.result()
     assert (run.process.returncode, result["status"]) == (1, "not_converged")
     assert result["cost"] < result["initial_cost"]
-    assert "steps still of" in result["reason"]
+    assert "still had a step of" in result["reason"]
     assert "--algorithm schur" in result["reason"]
 
 
