@@ -25,7 +25,7 @@ ENVIRONMENT = HERE.parent / ".venv-disropt"
 TUNING_S, FINAL_S, REPEATS = 8, 60, 7
 # The cost is scaled so that the largest curvature of any area is 1.
 TRIALS = [
-    *(f"admm={penalty:g}" for penalty in 10.0 ** np.arange(-10, -4)),
+    *(f"admm={penalty:g}" for penalty in 10.0 ** np.arange(-7, -1)),
     *(f"gradient_tracking={step}" for step in (0.1, 0.3, 1.0)),
 ]
 

@@ -22,9 +22,9 @@ def succeeds(*arguments):
     return subprocess.run(arguments, capture_output=True).returncode == 0
 
 
-def download_wheels(cache, python_version, requirements):
-    """Into pytest's cache, so that `make docker-test` and `make lab-test` fetch each wheel once."""
-    folder = cache.mkdir(f"wheels-{python_version}")
+def download_wheels(cache, python_version, requirements, user="lab"):
+    """Into pytest's cache, in a folder for each user, since two may be downloading at once."""
+    folder = cache.mkdir(f"wheels-{user}-{python_version}")
     call(
         *(sys.executable, "-m", "pip", "download", "--dest", folder, "--only-binary", ":all:"),
         *("--python-version", python_version, "--constraint", ROOT / "constraints.txt"),

@@ -35,7 +35,7 @@ def wheels(base, pytestconfig):
     version = call("docker", "run", "--rm", "--network=none", base, "python3", "-c", script)
     package = tomllib.loads((ROOT / "pyproject.toml").read_text())
     wanted = package["project"]["dependencies"] + package["build-system"]["requires"]
-    return download_wheels(pytestconfig.cache, version, wanted)
+    return download_wheels(pytestconfig.cache, version, wanted, "docker")
 
 
 @pytest.fixture(scope="module")
