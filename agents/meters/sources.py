@@ -7,6 +7,8 @@ from urllib.parse import unquote, urlsplit
 
 from msgspec import Meta, Struct
 
+from agents.lists import first_few
+
 USUAL_PORTS = {"c37118": 4712, "c37118+udp": 4713, "mqtt": 1883, "mqtts": 8883}
 MAX_URL_CHARACTERS = 1000
 MAX_SOURCES = 200  # of one area; each takes a socket
@@ -109,5 +111,4 @@ def is_inverted(meter: LiveMeter) -> bool:
 
 def quoted(names: list[str], limit: int = 60) -> str:
     """Names that a device chose, made fit for a terminal."""
-    more = f" and {len(names) - limit} more" if len(names) > limit else ""
-    return ", ".join(repr(name[:80]) for name in names[:limit]) + more
+    return first_few(names, limit, lambda name: repr(name[:80]))

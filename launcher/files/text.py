@@ -4,7 +4,7 @@ import codecs
 import difflib
 import re
 import tomllib
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from itertools import chain
 from pathlib import Path
@@ -12,6 +12,7 @@ from typing import TypeVar
 
 import msgspec
 
+from agents.lists import first_few
 from launcher.files.errors import InputError
 
 T = TypeVar("T")
@@ -145,12 +146,6 @@ def suggestion(word: str, choices: Iterable[str]) -> str:
 def listed(names: Sequence[str], limit: int = 10) -> str:
     """Users' names, quoted."""
     return first_few(names, limit, shown)
-
-
-def first_few(items: Sequence[T], limit: int, show: Callable[[T], str] = str) -> str:
-    """Such as "4, 9 and 12 more"."""
-    more = f" and {len(items) - limit} more" if len(items) > limit else ""
-    return ", ".join(map(show, items[:limit])) + more
 
 
 def read_toml(path: Path, type: type[T]) -> T:

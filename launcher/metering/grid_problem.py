@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from agents.arrays import Flags, Ints
+from agents.lists import first_few
 from launcher.files.errors import InputError
-from launcher.files.text import first_few
 from launcher.grid.division import divide
 from launcher.grid.model import DEAD, Grid, Meter
 from launcher.metering.busbars import on_couplers

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from agents.arrays import Floats
+from agents.lists import first_few
 from launcher.files.errors import InputError
-from launcher.files.text import first_few
 from launcher.grid.model import Grid, Meter
 from launcher.metering.busbars import on_couplers
 from launcher.metering.conductor_pairs import voltage_bases

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Literal
 
-from launcher.files.text import first_few
+from agents.lists import first_few
 from launcher.job.routing import Routes
 from launcher.results.roster import Direction, Roster
 

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from agents.arrays import Floats
+from agents.lists import first_few
 from agents.telemetry import Batch, Finished
 from launcher.files.errors import InputError
-from launcher.files.text import first_few
 from launcher.results.frame_files import STATUSES, FrameFiles
 from launcher.results.frames import FrameObserver, FrameTally
 from launcher.results.roster import Roster

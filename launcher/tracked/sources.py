@@ -2,10 +2,10 @@
 
 from collections.abc import Iterable
 
+from agents.lists import first_few
 from agents.meters.sources import MAX_SOURCES, LiveMeter, LiveSources, parse_address
 from launcher.files.errors import InputError
 from launcher.files.extras import require_extra
-from launcher.files.text import first_few
 from launcher.tracked.problem import TrackedProblem
 
 

@@ -12,10 +12,10 @@ from rich.live import Live
 from rich.table import Table
 from rich.text import Text
 
+from agents.lists import first_few
 from launcher.cli.terminal import printable, say
 from launcher.displays.health import AreaHealth, Health, SourceHealth, health_of
 from launcher.displays.pulse import Beat, Pulse
-from launcher.files.text import first_few
 from launcher.results.frame_files import STATUSES
 from launcher.results.frames import FrameBlock
 from launcher.results.roster import Roster

@@ -1,22 +1,19 @@
 """A CGMES model as a grid. Buses and circuits are named by their mRIDs."""
 
-import logging
 import tempfile
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 
-from launcher.files.errors import InputError
+from agents.lists import first_few
 from launcher.files.extras import require_extra
-from launcher.files.text import first_few, listed
+from launcher.files.text import listed
 from launcher.formats.cgmes.equipment import BASE_MVA, Conversion, read_elements
 from launcher.formats.cgmes.folded_ratios import restore_ratios
 from launcher.formats.cgmes.operating_point import read_buses
 from launcher.formats.cgmes.profiles import read_profiles
 from launcher.formats.cgmes.topology import is_switch, read_topology
 from launcher.formats.elements import assemble
+from launcher.formats.libraries import in_library
 from launcher.grid.model import Grid
 
 OPTIONS = {
@@ -35,7 +32,7 @@ def read_cgmes(path: Path) -> Grid:
         copy = Path(scratch, "model.zip")
         model = read_profiles(path, copy)
         require_extra("reading CGMES", "pypowsybl", file=path)
-        with _in_pypowsybl(path):
+        with in_library("pypowsybl cannot use this model", path):
             from pypowsybl import network
 
             conversion = Conversion(model, read_topology(model), network.load(copy, OPTIONS), path)
@@ -54,23 +51,6 @@ def read_cgmes(path: Path) -> Grid:
         names = first_few(converters, 10, model.title)
         notes.append(f"Not part of the network, so meter each as an injection: {names}.")
     return replace(grid, notes=tuple(notes), other_names=_other_names(conversion, grid))
-
-
-@contextmanager
-def _in_pypowsybl(path: Path) -> Iterator[None]:
-    """Hush its advice to programmers, and turn whatever it raises into one message."""
-    level = logging.root.manager.disable
-    logging.disable(logging.CRITICAL)
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            yield
-    except InputError:
-        raise
-    except Exception as error:
-        cause = " ".join(f"{type(error).__name__}: {error}".split())[:300]
-        raise InputError(f"pypowsybl cannot use this model ({cause})", path) from error
-    finally:
-        logging.disable(level)
 
 
 def _refuse_unconverted(conversion: Conversion) -> None:

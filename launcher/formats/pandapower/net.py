@@ -6,10 +6,6 @@ is energised. Buses are named by their index, as in its own tables.
 
 import copy
 import json
-import logging
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cache, partial
 from pathlib import Path
@@ -22,6 +18,7 @@ from scipy.sparse.linalg import splu
 from agents.arrays import Complexes, Flags, Floats, Ints
 from launcher.files.errors import InputError
 from launcher.files.extras import require_extra
+from launcher.formats.libraries import in_library
 from launcher.formats.pandapower.element_tables import (
     MeasurementTable,
     circuit_name,
@@ -57,7 +54,7 @@ UNUSABLE = "pandapower cannot use this network"
 def read_pandapower(path: Path) -> Grid:
     text = read_plain_json(path)
     require_extra("reading pandapower files", "pandapower", file=path)
-    with _in_pandapower(UNUSABLE, path):
+    with in_library(UNUSABLE, path):
         net = _parsed(text)
         ends = list_ends(net)
         closed, ideal = closed_ends(net, ends), ideal_ends(net, ends)
@@ -70,7 +67,7 @@ def read_pandapower(path: Path) -> Grid:
     pristine = cache(lambda: _parsed(text))
 
     def rebuild(closed: Flags, taps: Floats, apart: Flags) -> Grid:
-        with _in_pandapower(UNUSABLE, path):
+        with in_library(UNUSABLE, path):
             changed = copy.deepcopy(pristine())
             set_controls(changed, ends, closed, np.nan_to_num(taps / filed, nan=1.0), apart)
             return _grid(changed, ends, path)[0]
@@ -104,24 +101,6 @@ def _sources(net: Any, case: Any, grid: Grid) -> tuple[Ints, Floats]:
     sources = sources[grid.terminals.nodes[sources] != DEAD]
     sources = sources[np.argsort(grid.terminals.nodes[sources], kind="stable")]
     return sources, np.deg2rad(case["bus"][net._pd2ppc_lookups["bus"][net.bus.index[sources]], VA])
-
-
-@contextmanager
-def _in_pandapower(failure: str, path: Path) -> Iterator[None]:
-    """Hush pandapower's advice to programmers, and turn whatever it raises into one message."""
-    logger = logging.getLogger("pandapower")
-    level = logger.level
-    logger.setLevel(logging.CRITICAL)
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            yield
-    except InputError:
-        raise
-    except Exception as error:
-        cause = " ".join(f"{type(error).__name__}: {error}".split())[:300]
-        raise InputError(f"{failure} ({cause})", path) from error
-    finally:
-        logger.setLevel(level)
 
 
 @dataclass(frozen=True, eq=False)
@@ -287,7 +266,7 @@ def _power_flow(net: Any, admittance: sparse.csr_array, nodes: Ints, path: Path)
 
     # No mismatch can be brought below the rounding error of the stiffest branch.
     tolerance = max(1e-10, 1e-14 * np.abs(admittance.data).max(initial=0))
-    with _in_pandapower("pandapower's power flow fails", path):
+    with in_library("pandapower's power flow fails", path):
         pandapower.runpp(net, tolerance_mva=tolerance, max_iteration=50, numba=False)
     solved = net.res_bus.loc[net.bus.index[nodes != DEAD]]
     state = np.zeros(admittance.shape[0], np.complex128)

@@ -7,8 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
+from agents.lists import first_few
 from launcher.files.errors import InputError
-from launcher.files.text import first_few
 from launcher.formats.elements import Element, assemble, islands_of
 from launcher.formats.pgm import power_flow
 from launcher.formats.pgm.branches import ELEMENTS, element_of

@@ -11,8 +11,9 @@ from pathlib import Path
 import numpy as np
 
 from agents.arrays import Complexes
+from agents.lists import first_few
 from launcher.files.errors import InputError
-from launcher.files.text import first_few, shown
+from launcher.files.text import shown
 from launcher.formats.elements import Element, Port, assemble, joined_to_nothing, star
 from launcher.formats.psse import transformers
 from launcher.formats.psse.records import Case, Record, read_records

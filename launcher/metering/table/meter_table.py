@@ -8,9 +8,10 @@ from pathlib import Path
 
 import numpy as np
 
+from agents.lists import first_few
 from launcher.files.errors import InputError
 from launcher.files.tables import Row, read_table
-from launcher.files.text import first_few, listed, shown, suggestion
+from launcher.files.text import listed, shown, suggestion
 from launcher.grid.model import DEAD, Grid, Meter
 from launcher.metering.conductor_pairs import find_conductors
 from launcher.metering.exact_values import with_usable_sigmas

@@ -6,8 +6,8 @@ import msgspec
 import numpy as np
 
 from agents.arrays import Flags, Floats
+from agents.lists import first_few
 from launcher.files.tables import Table
-from launcher.files.text import first_few
 from launcher.metering.equations import UNUSED
 from launcher.metering.metered_grid import MeteredGrid, bus_labels, named_buses, spot
 from launcher.metering.trust import switches, tables
