@@ -1,7 +1,8 @@
 """Array types, and how they are stored in JSON and msgpack records."""
 
 import math
-from typing import Any, TypeAlias, get_args
+from collections.abc import Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
 from scipy.linalg.lapack import dlange
@@ -23,7 +24,7 @@ def to_plain(value: object) -> Any:
 
 def from_plain(wanted: Any, value: object) -> Any:
     """msgspec's `dec_hook`: a flat list of finite numbers becomes an array of the wanted type."""
-    dtype = get_args(get_args(wanted)[1])[0]
+    dtype = wanted.__args__[1].__args__[0]
     allowed = {int} if dtype is np.int64 else {int, float}
     if not isinstance(value, list) or not set(map(type, value)) <= allowed:
         raise ValueError("expected a list of numbers")
@@ -50,6 +51,13 @@ def positions(within: Ints, wanted: Ints) -> Ints:
     """Where each of `wanted` stands in `within`, which must hold them all."""
     order = np.argsort(within, kind="stable")
     return order[np.searchsorted(within, wanted, sorter=order)]
+
+
+def marked(size: int, places: Ints | Sequence[int]) -> Flags:
+    """True at these places. Indexing it is a far cheaper `np.isin`."""
+    flags = np.zeros(size, bool)
+    flags[places] = True
+    return flags
 
 
 def entries_of_rows(rows: Ints, wanted: Ints) -> tuple[Ints, Ints]:

@@ -69,7 +69,8 @@ class _Version(Struct):
     format: int
 
 
-# Made at import, so that a fork server makes it once for all its agents.
+# Made at import, so that a fork server makes them once for all its agents.
+_VERSION_DECODER = msgspec.json.Decoder(_Version)
 _DECODER = msgspec.json.Decoder(Bundle, dec_hook=from_plain)
 
 
@@ -79,7 +80,7 @@ def encode(bundle: Bundle) -> bytes:
 
 def decode(data: bytes) -> Bundle:
     try:
-        version = msgspec.json.decode(data, type=_Version).format
+        version = _VERSION_DECODER.decode(data).format
         if version not in FORMATS:
             raise BundleError(f"it has format {version}, and this rbj reads formats 1 and 2")
         return _DECODER.decode(data)

@@ -84,8 +84,8 @@ class PassDriver:
         spell_end_s = now_s + LONGEST_SPELL_S
         while True:
             worked = peer.advance()
-            for _, frame in peer.packets(now_s := self._clock()):
-                self._sockets.broadcast(frame)
+            for _, frame, copies in peer.packets(now_s := self._clock()):
+                self._sockets.broadcast(frame, copies)
             if not (worked and peer.is_busy) or now_s > spell_end_s:
                 break
         if isinstance(peer, TrackingPeer):
@@ -102,7 +102,6 @@ class LiveDriver(PassDriver):
         super().__init__(peer, sockets, clock)
         assert peer.task.tracking is not None and peer.task.tracking.sources is not None
         self._live, self.feed = peer, LiveFeed(peer.task.tracking.sources)
-        sockets.watch(self.feed.fileno())
 
     @property
     def due_s(self) -> float:
@@ -111,7 +110,8 @@ class LiveDriver(PassDriver):
     def turn(self, arrivals: Arrivals, now_s: float, lateness_s: float) -> None:
         peer, feed, unix_s = self._live, self.feed, time.time()
         if self._sockets.is_watched_ready or unix_s >= feed.due_s:
-            peer.feed(feed.take(unix_s, peer.frame_rate_hz), now_s)
+            peer.feed(feed.take(unix_s, peer.frame_rate_hz, peer.batch_frames), now_s)
+            self._sockets.watch(feed.fileno(), not feed.is_resting)
             peer.propose_rate(feed.rate_hz or 0.0)
             # A run that has worked is not ended for what a restarted agent finds.
             if feed.fault is not None and not peer.incarnation:

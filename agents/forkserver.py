@@ -18,9 +18,8 @@ import traceback
 from pathlib import Path
 from typing import NoReturn
 
-import scipy.sparse.linalg  # noqa: F401  (or each large area would import it for itself)
-
 from agents.loop import run_bundle
+from agents.rehearsal import rehearse
 
 GRACE_S = 1.0
 
@@ -99,6 +98,7 @@ class Server:
 
 
 def main() -> NoReturn:
+    rehearse()
     gc.freeze()  # or the collector would copy every page into every agent
     server = Server(Path(sys.argv[1]))
     try:

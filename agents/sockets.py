@@ -29,7 +29,7 @@ CONNECT_TIMEOUT_MS = 2500
 KEEPALIVE_S = 30
 QUEUED_FRAMES = 64
 # Flags are plain numbers, since arithmetic on ZeroMQ's enums is slow.
-EVENTS, READABLE, NOBLOCK = zmq.EVENTS, int(zmq.POLLIN), int(zmq.NOBLOCK)
+EVENTS, READABLE, NOBLOCK, MORE = zmq.EVENTS, int(zmq.POLLIN), int(zmq.NOBLOCK), int(zmq.SNDMORE)
 
 
 @contextlib.contextmanager
@@ -73,6 +73,11 @@ def serve(socket: zmq.Socket[bytes], address: str, keys: KeyPair | None) -> None
         raise BundleError(f"cannot listen on {address}: {zmq.strerror(error.errno or 0)}") from None
 
 
+def has_frames(socket: zmq.Socket[bytes]) -> bool:
+    """Asking also rearms the socket's descriptor."""
+    return bool(socket.get(EVENTS) & READABLE)  # type: ignore[operator]
+
+
 @dataclass
 class _Line:
     socket: zmq.Socket[bytes]
@@ -108,18 +113,22 @@ class Sockets:
         for sender in senders:
             self._connect(sender, FIRST_PATIENCE_S, None)
 
-    def watch(self, descriptor: int) -> None:
-        """End a wait whenever this is readable."""
-        self._poller.register(descriptor, select.POLLIN)
+    def watch(self, descriptor: int, is_watched: bool) -> None:
+        """Whether to end a wait when this is readable."""
+        self._poller.register(descriptor, select.POLLIN * is_watched)
 
-    def broadcast(self, frame: bytes) -> None:
+    def broadcast(self, frame: bytes, copies: int = 1) -> None:
+        """Copies leave together, so that they wake the receiver once. Its shim drops each alone."""
+        for _ in range(copies - 1):
+            self._publisher.send(frame, MORE)
         self._publisher.send(frame)
 
     def tell_monitor(self, frame: bytes) -> None:
         """Never blocks: with the monitor away, a few reports queue and the rest are dropped."""
         with contextlib.suppress(zmq.Again):
             self._lines[MONITOR].socket.send(frame, NOBLOCK)
-        self._stirred.add(MONITOR)
+        if has_frames(self._lines[MONITOR].socket):
+            self._stirred.add(MONITOR)
 
     def wait(self, timeout_s: float) -> list[tuple[int, bytes]]:
         """Block until something arrives, and return the frames that are waiting."""
@@ -141,12 +150,14 @@ class Sockets:
 
     def _drain(self, sender: int, frames: list[tuple[int, bytes]]) -> None:
         line = self._lines[sender]
-        for _ in range(QUEUED_FRAMES):
-            if not line.socket.get(EVENTS) & READABLE:  # type: ignore[operator]
-                return
-            with contextlib.suppress(zmq.Again):
+        if not has_frames(line.socket):
+            return
+        line.patience_s, line.silent_since_s = FIRST_PATIENCE_S, None
+        try:
+            for _ in range(QUEUED_FRAMES):
                 frames.append((sender, line.socket.recv(NOBLOCK)))
-            line.patience_s, line.silent_since_s = FIRST_PATIENCE_S, None
+        except zmq.Again:  # which rearms the descriptor, and is cheaper than asking each time
+            return
         self._stirred.add(sender)
 
     def mend(self, now_s: float) -> None:

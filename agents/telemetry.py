@@ -100,6 +100,10 @@ class Order(Struct, frozen=True, omit_defaults=True):
     settled: int = 0
 
 
+# Made at import, so that a fork server makes it once for all its agents.
+_ORDER_DECODER = msgspec.msgpack.Decoder(Order)
+
+
 def encode(record: Report | Finished | Order) -> bytes:
     return msgspec.msgpack.encode(record, enc_hook=to_plain)
 
@@ -115,6 +119,6 @@ def decode_report(frame: bytes) -> Report | Finished | None:
 
 def decode_order(frame: bytes) -> Order | None:
     try:
-        return msgspec.msgpack.decode(frame, type=Order)
+        return _ORDER_DECODER.decode(frame)
     except (ValueError, RecursionError, msgspec.DecodeError):
         return None

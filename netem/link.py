@@ -42,6 +42,9 @@ class Link:
             return
         self.passed += 1
         self.passed_bytes += len(frame)
+        if self._only_loses and self._overtaken is None:
+            self._enqueue(frame, now_s)
+            return
         if frame and self._happens(self._faults.corrupt):
             frame = self._flip_a_bit(frame)
         # As in tc-netem, a reordered frame skips the delay. With none to skip, which tc refuses,
@@ -67,7 +70,9 @@ class Link:
 
     def _look_up(self, now_s: float) -> None:
         self._faults = self._schedule.faults(*self._ends, now_s)
-        self._chain = self._faults.chain()
+        self._chain = (faults := self._faults).chain()
+        slows = faults.delay_ms or faults.jitter_ms or faults.rate_kbit
+        self._only_loses = not (slows or faults.corrupt or faults.reorder or faults.duplicate)
         self._cut = self._schedule.is_cut(*self._ends, now_s)
         self._valid_until_s = self._schedule.next_change_s(now_s)
 

@@ -81,7 +81,7 @@ def test_bundles_of_passes_solve_their_problem(passes):
     peers = {each.task.id: new_peer(each.task, each.run, each.schedule, 0) for each in bundles}
     for tick in range(200):
         for area, peer in peers.items():
-            for receiver, frame in peer.packets(tick / 100):
+            for receiver, frame, _ in peer.packets(tick / 100):
                 peers[receiver].offer(area, frame, tick / 100)
             peer.receive(tick / 100)
             peer.update()

@@ -18,6 +18,7 @@ from agents.arrays import (
     Floats,
     Ints,
     entries_of_rows,
+    marked,
     positions,
     require_indices,
     require_same_length,
@@ -45,7 +46,9 @@ class Reading(IntEnum):
     REACTIVE_CURRENT = 7  # Im V·conj(a) / |V|
 
 
-POLAR = (Reading.MAGNITUDE, Reading.ANGLE)
+IS_POWER = marked(len(Reading), [Reading.ACTIVE, Reading.REACTIVE])
+IS_POLAR = marked(len(Reading), [Reading.MAGNITUDE, Reading.ANGLE])
+IS_ALIGNED = marked(len(Reading), [Reading.ACTIVE_CURRENT, Reading.REACTIVE_CURRENT])
 
 
 class PhasorModel(
@@ -116,7 +119,7 @@ class PhasorModel(
     def inductive_rows(self) -> Flags:
         """The power meters at which reactance rules, as a DC estimate assumes."""
         excess = 2 * np.abs(self.coefficients.real) - np.abs(self.coefficients.imag)
-        is_power = np.isin(self.readings, [Reading.ACTIVE, Reading.REACTIVE])
+        is_power = IS_POWER[self.readings]
         is_power &= (self._returns == GROUND) & ~self._is_rectangular[self.sites]
         return np.asarray(is_power & (sum_by(self.term_rows, excess, self.count) <= 0))
 
@@ -137,9 +140,7 @@ class PhasorModel(
 
     @cached_property
     def _is_rectangular(self) -> Flags:
-        return np.isin(
-            np.arange(len(self.angles)), [] if self.rectangular is None else self.rectangular
-        )
+        return marked(len(self.angles), [] if self.rectangular is None else self.rectangular)
 
     @cached_property
     def _slots(self) -> Ints:
@@ -157,16 +158,16 @@ class PhasorModel(
 
     @cached_property
     def _powers(self) -> Ints:
-        return np.flatnonzero(np.isin(self.readings, [Reading.ACTIVE, Reading.REACTIVE]))
+        return np.flatnonzero(IS_POWER[self.readings])
 
     @cached_property
     def _polars(self) -> Ints:
-        return np.flatnonzero(np.isin(self.readings, POLAR))
+        return np.flatnonzero(IS_POLAR[self.readings])
 
     @cached_property
     def _aligned(self) -> Ints:
         """The currents that are read against the direction of the voltage at their site."""
-        return np.flatnonzero(self.readings >= Reading.ACTIVE_CURRENT)
+        return np.flatnonzero(IS_ALIGNED[self.readings])
 
     @cached_property
     def _angle_rows(self) -> Ints:
@@ -182,17 +183,17 @@ class PhasorModel(
         """The polar meters whose phasor is 0 at a flat start: currents, and neutrals."""
         is_current = np.bincount(self.term_rows, minlength=self.count) > 1
         at_zero = (is_current | self._is_rectangular[self.sites]) & (self._returns == GROUND)
-        return np.asarray(at_zero & np.isin(self.readings, POLAR))
+        return np.asarray(at_zero & IS_POLAR[self.readings])
 
     @cached_property
     def _site_terms(self) -> Ints:
         at_site = self.term_nodes == self.sites[self.term_rows]
-        return np.flatnonzero(at_site & np.isin(self.term_rows, [*self._powers, *self._aligned]))
+        return np.flatnonzero(at_site & (IS_POWER | IS_ALIGNED)[self.readings[self.term_rows]])
 
     @cached_property
     def _return_terms(self) -> Ints:
         at_return = self.term_nodes == self._returns[self.term_rows]
-        return np.flatnonzero(at_return & np.isin(self.term_rows, self._powers))
+        return np.flatnonzero(at_return & IS_POWER[self.readings[self.term_rows]])
 
     @cached_property
     def own_rows(self) -> Rows:

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from agents.algorithms.contract import WrongShapeError
-from agents.arrays import Ints
+from agents.arrays import Ints, marked
 from agents.models.rows import Rows
 from agents.passes.conversation import Conversation, Parcel, Program
 from agents.passes.solving.fronts import Interior
@@ -125,7 +125,7 @@ class Batches:
     def _interior(self) -> Interior:
         model, leaders = self._task.model, self._passes.leaders
         # The parts of a phasor stay together, or their covariance would be in no front.
-        kept: Ints = np.flatnonzero(np.isin(leaders, leaders[self._passes.counts > 1]))
+        kept: Ints = np.flatnonzero(marked(len(leaders), leaders[self._passes.counts > 1])[leaders])
         kept = kept[np.argsort(self._passes.names[kept])]
         return Interior(model.pattern, self._row_count, kept, leaders)
 

@@ -13,14 +13,19 @@ from agents.passes.wire import Packed, Packet
 
 # Packets that should arrive on an idle link within the patience.
 HEARTBEATS = 12
+# A small packet's copies count among those, up to this many.
+COPIES_AS_HEARTBEATS = 3
 # A wait is this share of the time that its cause has waited already.
 REPEAT_BACKOFF, HEARTBEAT_BACKOFF = 0.25, 1.0
 SHORTEST_WAIT_S, LONGEST_FIRST_WAIT_S = 0.001, 0.01
 WAIT_PER_BYTE_S = 2e-8
 # Copies are sent until all would be lost this seldom, unless even the most would often all be.
-ALL_LOST, OFTEN, MOST_COPIES, MOST_COPIED_BYTES = 0.015, 0.05, 6, 2**15
-# A packet in copies is overdue after twice the usual wait for its acknowledgement, within these.
-SOONEST_OVERDUE_S, LATEST_OVERDUE_S = 0.005, 0.06
+# In tracking, the next frames' packets soon repeat what was lost, so fewer will do.
+ALL_LOST, ALL_LOST_IN_TRACKING = 0.001, 0.015
+OFTEN, MOST_COPIES, MOST_COPIED_BYTES = 0.05, 6, 2**15
+# A packet in copies is overdue after twice the usual wait for its acknowledgement, but no later
+# than would hold each packet up by this much on average.
+SOONEST_OVERDUE_S, MEAN_STALL_S = 0.005, 0.001
 # A packet takes no further parcel once it is this full.
 FULL_BYTES = 2 * 2**20
 # A neighbour that was wrongly given up is waited for twice as long, until it has behaved a while.
@@ -34,9 +39,12 @@ SMOOTHING = 0.2
 class Delivery:
     """The share of packets that arrive over the links in, as a guess at the links out."""
 
-    # Both counts fade, so that the share follows a change. Until it is known, expect some loss.
+    all_lost: float = ALL_LOST
+    # The counts fade, so that the share follows a change. Until it is known, expect some loss.
     sent: float = 4.0
     arrived: float = 3.0
+    # Gaps that no number of copies would have bridged, as when losses come in bursts.
+    breaks: float = 0.0
 
     MEMORY, LONGEST_GAP = 0.98, 50
 
@@ -44,6 +52,7 @@ class Delivery:
         """One more has arrived, and this many more were sent."""
         self.sent = self.MEMORY * self.sent + min(sent, self.LONGEST_GAP)
         self.arrived = self.MEMORY * self.arrived + 1
+        self.breaks = self.MEMORY * self.breaks + (sent > MOST_COPIES)
 
     @property
     def share(self) -> float:
@@ -55,7 +64,13 @@ class Delivery:
         loss = 1 - self.share
         if loss**MOST_COPIES > OFTEN:
             return 0
-        return min(math.ceil(math.log(ALL_LOST) / math.log(max(loss, ALL_LOST))), MOST_COPIES)
+        wanted = math.log(self.all_lost) / math.log(max(loss, self.all_lost))
+        return min(math.ceil(wanted), MOST_COPIES)
+
+    @property
+    def latest_overdue_s(self) -> float:
+        risk = max((1 - self.share) ** MOST_COPIES, self.breaks / self.arrived, self.all_lost)
+        return max(MEAN_STALL_S / risk, SOONEST_OVERDUE_S)
 
 
 @dataclass
@@ -79,7 +94,7 @@ class Link:
         self._patience_s = self._least_patience_s = patience_s
         self._doublings = 0
         self._born_s = self._revived_s = self._news_s = self._sent_s = now_s
-        self._sent_bytes, self._is_safe = 0, False
+        self._sent_bytes, self._is_safe, self._beats = 0, False, 1
         # From a packet that asks to its answer, and from any parcel to its acknowledgement.
         self._round_trip_s, self._acknowledged_s = 0.0, LONGEST_FIRST_WAIT_S
         self._timed: deque[tuple[int, float]] = deque(maxlen=32)
@@ -130,6 +145,7 @@ class Link:
         is_small = self._sent_bytes <= MOST_COPIED_BYTES
         is_urgent = self.heard[1] > 0 and (has_cargo or self._is_owed)
         copies = self._delivery.copies if is_small and is_urgent else 0
+        self._beats = min(copies, COPIES_AS_HEARTBEATS) or 1
         self.sent += copies or 1
         for waiting in carried:
             if waiting.sequence > self.sent:
@@ -191,8 +207,10 @@ class Link:
         elif not (self._waiting or self._tree_news):
             age_s = idle_s if self._is_spare else self._sent_s - self._born_s
             wait_s = share * min(HEARTBEAT_BACKOFF * age_s + LONGEST_FIRST_WAIT_S, idle_s)
+            wait_s *= self._beats
         elif self._is_safe:
-            wait_s = min(max(2 * self._acknowledged_s, SOONEST_OVERDUE_S), LATEST_OVERDUE_S, idle_s)
+            usual_s = max(2 * self._acknowledged_s, SOONEST_OVERDUE_S)
+            wait_s = min(usual_s, self._delivery.latest_overdue_s, self._beats * idle_s)
         else:
             wait_s = share * min(REPEAT_BACKOFF * (self._sent_s - self._news_s), idle_s)
         wait_s = max(shortest_s, wait_s) + WAIT_PER_BYTE_S * self._sent_bytes

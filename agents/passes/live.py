@@ -43,10 +43,14 @@ class LivePeer(TrackingPeer):
         return self.rate_hz or DEFAULT_RATE_HZ
 
     @property
+    def batch_frames(self) -> int:
+        return max(1, round(self.frame_rate_hz * self._tracking.gathering_s))
+
+    @property
     def due_s(self) -> float:
         return math.inf if self._is_mute else super().due_s
 
-    def packets(self, now_s: float) -> list[tuple[int, bytes]]:
+    def packets(self, now_s: float) -> list[tuple[int, bytes, int]]:
         return [] if self._is_mute else super().packets(now_s)
 
     def receive(self, now_s: float) -> None:
@@ -72,11 +76,11 @@ class LivePeer(TrackingPeer):
     def feed(self, frames: list[tuple[int, Floats]], now_s: float) -> None:
         for number, readings in frames:
             self._is_mute = False
-            place = number % self._length
+            place = number % self.batch_frames
             self._gathered = (
                 [*self._gathered[:place], readings] if place <= len(self._gathered) else []
             )
-            if len(self._gathered) == self._length and self._admits(number - place):
+            if len(self._gathered) == self.batch_frames and self._admits(number - place):
                 self._opened_s[number - place] = now_s
                 self._open(number - place, np.array(self._gathered))
         for frame in [
@@ -85,7 +89,7 @@ class LivePeer(TrackingPeer):
             self._drop(frame)
         if frames:
             self._batches.forget_before(
-                min(self._opened_s, default=frames[-1][0] + 1 - self._length)
+                min(self._opened_s, default=frames[-1][0] + 1 - self.batch_frames)
             )
             if self.tree.place.parent is None:
                 self._shed_load(now_s)
@@ -100,12 +104,8 @@ class LivePeer(TrackingPeer):
             self._drop(frame)
         return finished
 
-    @property
-    def _length(self) -> int:
-        return max(1, round(self.frame_rate_hz * self._tracking.gathering_s))
-
     def _admits(self, frame: int) -> bool:
-        return frame // self._length % self.stride == 0
+        return frame // self.batch_frames % self.stride == 0
 
     def _is_lost(self, frame: int, age_s: float) -> bool:
         if frame in self._results:
@@ -133,7 +133,7 @@ class LivePeer(TrackingPeer):
             self._set_stride(packet.stride)
 
     def _shed_load(self, now_s: float) -> None:
-        period_s, in_hand = self._length / self.frame_rate_hz, self._opened_s.values()
+        period_s, in_hand = self.batch_frames / self.frame_rate_hz, self._opened_s.values()
         self._set_stride(self._shedding.stride(self.stride, period_s, in_hand, now_s))
 
     def _set_stride(self, stride: int) -> None:

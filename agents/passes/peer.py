@@ -10,7 +10,7 @@ from agents.packet import FREE_TOPIC, BadPacketError
 from agents.passes import wire
 from agents.passes.batches import Batches, MisfitError
 from agents.passes.conversation import Parcel
-from agents.passes.link import Delivery, Link
+from agents.passes.link import ALL_LOST, ALL_LOST_IN_TRACKING, Delivery, Link
 from agents.passes.solving.solve import Solve
 from agents.passes.tree import TreeKeeper
 from agents.passes.wire import Packet
@@ -36,7 +36,7 @@ class PassPeer(ABC):
         # For live frames: the rate that all agree on, and which batches the root admits.
         self.rate_hz, self.stride = 0.0, 1
         is_live = task.tracking is not None and task.tracking.sources is not None
-        self._delivery = Delivery()
+        self._delivery = Delivery(ALL_LOST if task.tracking is None else ALL_LOST_IN_TRACKING)
         self._links = {
             other: Link(task.passes.patience_s, now_s, self._delivery, is_live)
             for other in task.linked
@@ -127,14 +127,14 @@ class PassPeer(ABC):
         while self.advance():
             pass
 
-    def packets(self, now_s: float) -> list[tuple[int, bytes]]:
-        """The frames that are due, each with the neighbour that it is for."""
+    def packets(self, now_s: float) -> list[tuple[int, bytes, int]]:
+        """The frames that are due: the neighbour that each is for, and how many copies to send."""
         frames = []
         for other, link in self._links.items() if self._ending is None else ():
             if link.due_s <= now_s:
                 packet = self._packet(other)
                 copies, frame = link.fill(packet, now_s), wire.encode(packet)
-                frames += [(other, frame)] * copies
+                frames.append((other, frame, copies))
                 self.sent += copies
                 self.sent_bytes += copies * len(frame)
         return frames

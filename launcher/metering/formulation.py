@@ -10,7 +10,7 @@ from scipy import sparse
 
 from agents.arrays import Complexes, Flags, Floats, Ints
 from agents.models.linear import LinearModel
-from agents.models.phasor import GROUND, POLAR, PhasorModel, Reading
+from agents.models.phasor import GROUND, IS_POLAR, PhasorModel, Reading
 from launcher.grid.model import Grid
 from launcher.grid.wiring import LOW_BELOW_PU
 from launcher.metering.equations import Equations
@@ -151,7 +151,7 @@ def _guesses(equations: Equations) -> Complexes:
     lengths = _by_source(equations, parts == Reading.MAGNITUDE, size)
     angles = np.radians(_by_source(equations, parts == Reading.ANGLE, size))
     guesses = np.nan_to_num(np.abs(lengths) * np.exp(1j * angles))[equations.sources]
-    return np.where(np.isin(parts, POLAR), guesses, 0)
+    return np.where(IS_POLAR[parts], guesses, 0)
 
 
 def _turns(grid: Grid, equations: Equations) -> Floats:

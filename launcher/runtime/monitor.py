@@ -1,15 +1,15 @@
 """The monitor socket: agents connect to it and report, and are told when to stop."""
 
+import asyncio
 import contextlib
 import time
 from collections.abc import Mapping
 
 import zmq
-import zmq.asyncio
 
 from agents import telemetry
 from agents.bundle import BundleError, KeyPair
-from agents.sockets import open_context, serve
+from agents.sockets import has_frames, open_context, serve
 from agents.telemetry import MAX_REPORT_BYTES, Batch, Finished, Order, Report
 from launcher.files.errors import InputError
 
@@ -52,17 +52,20 @@ class Monitor:
 
     async def receive(self, timeout_s: float) -> list[Report | Finished]:
         """The reports that are waiting, or else the first to come within the timeout."""
-        poller = zmq.asyncio.Poller()
-        poller.register(self._socket, zmq.POLLIN)
-        await poller.poll(1000 * timeout_s)
+        deadline_s = time.monotonic() + timeout_s
+        if has_frames(self._socket):
+            await asyncio.sleep(0)  # a flood of reports must not starve the other tasks
+        while not has_frames(self._socket) and (left_s := deadline_s - time.monotonic()) > 0:
+            await _stirring(self._socket.fileno(), left_s)
         reports = []
-        with contextlib.suppress(zmq.Again):
-            for _ in range(MAX_REPORTS_AT_ONCE):
-                route, *frames = self._socket.recv_multipart(zmq.NOBLOCK, copy=False)
-                report = telemetry.decode_report(frames[0].bytes)
-                if report is not None and self._is_genuine(report, frames[0]):
-                    self._acknowledge(report.id, route.bytes)
-                    reports.append(report)
+        for _ in range(MAX_REPORTS_AT_ONCE):
+            if not has_frames(self._socket):
+                break
+            route, *frames = self._socket.recv_multipart(zmq.NOBLOCK, copy=False)
+            report = telemetry.decode_report(frames[0].bytes)
+            if report is not None and self._is_genuine(report, frames[0]):
+                self._acknowledge(report.id, route.bytes)
+                reports.append(report)
         return reports
 
     def hand_out(self, area: int, batch: Batch) -> None:
@@ -95,3 +98,15 @@ class Monitor:
     def _answer(self, route: bytes, batch: Batch | None = None) -> None:
         order = telemetry.encode(Order(self._run, self.is_stopping, batch, self.settled))
         self._socket.send_multipart([route, order], zmq.NOBLOCK)
+
+
+async def _stirring(descriptor: int, timeout_s: float) -> None:
+    """Wait until it is readable. `zmq.asyncio` would do, at several times the cost of a report."""
+    loop, stirred = asyncio.get_running_loop(), asyncio.Event()
+    timer = loop.call_later(timeout_s, stirred.set)
+    loop.add_reader(descriptor, stirred.set)
+    try:
+        await stirred.wait()
+    finally:
+        loop.remove_reader(descriptor)
+        timer.cancel()

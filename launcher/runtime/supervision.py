@@ -25,7 +25,8 @@ from launcher.runtime.tracker import Audience, Tracker
 from launcher.series.blocks import Block
 
 TICK_S = 0.05
-GATHERING_PER_AREA_S = 0.0002
+# Waking for each report would take a core from the agents, so reports gather for this long.
+GATHERING_PER_AREA_S, LIVE_GATHERING_S = 0.0002, 0.006
 FEED_TICK_S = 0.005  # how often to look for the next frame of a user's own feed
 DISK_CHECK_S = 1.0
 FAREWELL_S = 1.0
@@ -111,8 +112,6 @@ class _Watch:
         all_well_s, disk_check_s = 0.0, 0.0
         while True:
             self._post(await self.monitor.receive(TICK_S))
-            # With many areas, waking for each report would take a core from the agents.
-            await asyncio.sleep(GATHERING_PER_AREA_S * len(roster.job.tasks))
             if self.now_s >= disk_check_s:
                 disk_check_s = self.now_s + DISK_CHECK_S
                 self._post(
@@ -130,6 +129,7 @@ class _Watch:
                 return verdicts.given_up(
                     roster, lost, self.now_s, f"timed out after {timeout_s:g} s"
                 )
+            await asyncio.sleep(GATHERING_PER_AREA_S * len(roster.job.tasks))
 
     async def track(
         self, tracker: Tracker, observers: Sequence[Observer], is_interrupted: Callable[[], bool]
@@ -157,6 +157,8 @@ class _Watch:
                     observe(self.roster, self.now_s)
             if verdict := tracker.verdict(self.now_s, self.backend.lost, is_interrupted()):
                 return verdict
+            if isinstance(flow, LiveFlow):
+                await asyncio.sleep(LIVE_GATHERING_S)
 
     async def dismiss_agents(self) -> None:
         """Order a stop, and wait a moment to hear that it arrived. The roster stays as judged."""

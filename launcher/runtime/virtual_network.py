@@ -93,7 +93,8 @@ class VirtualNetwork:
             frame = peer.transmit()
             frames = [] if frame is None else [(other.id, frame) for other in peer.task.neighbours]
         else:
-            frames = peer.packets(self.now_s)
+            packets = peer.packets(self.now_s)
+            frames = [(other, frame) for other, frame, copies in packets for _ in range(copies)]
         for receiver, frame in frames:
             if receiver not in down:
                 self.peers[receiver].offer(peer.task.id, frame, self.now_s)

@@ -1,6 +1,7 @@
 """One least-squares pass about an estimate, which says how far it and each meter can be trusted."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -27,11 +28,34 @@ class Fit:
     residual_variances: Floats
     variances: Floats
     covariances: Floats
+    # Whether a step that was likely the last was too long in any area, so that this is premature.
+    overran: Flags
 
     @property
     def scores(self) -> Floats:
         """The squares of the normalised residuals."""
         return squared_scores(self.residuals, self.residual_variances)
+
+
+@dataclass(frozen=True, eq=False)
+class _Precision:
+    """What a fit finds that does not depend on the readings."""
+
+    spread: Spread
+    entries: Floats
+    used: Flags
+    size: int
+
+    @cached_property
+    def for_children(self) -> list[Floats]:
+        return [packed(root) for root in self.spread.for_children()]
+
+    @cached_property
+    def variances(self) -> tuple[Floats, Floats, Floats]:
+        """Those of a `Fit`."""
+        count = self.used.shape[1]
+        leverages, variances, covariances = self.spread.figures(self.entries, count, self.size)
+        return np.where(self.used, 1 - leverages, 1 + leverages), variances, covariances
 
 
 def assess(
@@ -41,32 +65,40 @@ def assess(
     residuals: Floats,
     entries: Floats,
     left_out: Flags,
+    overran: Flags,
 ) -> Program[Fit]:
     frames, count = residuals.shape
     used = ~left_out if left_out.any() else np.ones((1, count), bool)
-    factors, _ = yield from layout.reduce(
+    factors, heard = yield from layout.reduce(
         talk,
         entries * used.take(pattern[0], 1),
         -residuals * used,
         DAMPING_SHARE * layout.damping,
-        0,
+        1,
     )
-    step, notes = np.zeros((frames, layout.size)), np.zeros((frames, 0))
-    outer = np.zeros((1, 0, 0))
+    step, notes = np.zeros((frames, layout.size)), sum(heard, overran[:, None].astype(float))
+    outer = np.zeros((1, 0))
     if not talk.is_root:
         left = factors[-1].past(len(layout.fronts[-1].pivots))
         parcel = yield from talk.ask_parent(notes, rho=left.c, xi=packed(left.transposed))
+        notes = shaped(parcel.notes, frames, 1)
         step[:, layout.rest] = shaped(parcel.x, frames, len(layout.rest))
-        outer = triangle_in(parcel.xi, frames, len(layout.rest))
+        outer = parcel.xi
     substitute(layout.fronts, factors, step)
-    spread = Spread(layout.fronts, factors, outer)
-    for (child, variables), root in zip(
-        layout.children.items(), spread.for_children(), strict=True
-    ):
-        talk.answer(child, notes, step.take(variables, 1), packed(root))
+
+    def work_out() -> _Precision:
+        spread = Spread(layout.fronts, factors, triangle_in(outer, frames, len(layout.rest)))
+        return _Precision(spread, entries, used, layout.size)
+
+    inputs = outer, entries, used, *(factor.transposed for factor in factors)
+    # Factors that differ from frame to frame will differ in the next batch too.
+    is_steady = len(factors[-1].transposed) < frames
+    precision = layout.last_precision.recall(work_out, *inputs) if is_steady else work_out()
+    for (child, variables), xi in zip(layout.children.items(), precision.for_children, strict=True):
+        talk.answer(child, notes, step.take(variables, 1), xi)
     talk.end_pass()
     yield  # so that the children need not wait for the rest
-    leverages, variances, covariances = spread.figures(entries, count, layout.size)
     residuals = residuals + sum_by(pattern[0], entries * step.take(pattern[1], 1), count)
-    residual_variances = np.where(used, 1 - leverages, 1 + leverages)
-    return Fit(spread, step, residuals, residual_variances, variances, covariances)
+    of_residuals, variances, covariances = precision.variances
+    overran = notes[:, 0] > 0
+    return Fit(precision.spread, step, residuals, of_residuals, variances, covariances, overran)

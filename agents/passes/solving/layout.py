@@ -7,12 +7,14 @@ or else at the root, so any tree will do.
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
 from agents.algorithms.contract import WrongShapeError
 from agents.arrays import Floats, Ints, positions, sum_by
+from agents.memo import Memo
 from agents.passes.conversation import Conversation, Parcel, Program, shaped
 from agents.passes.solving.fronts import Front, Interior, Triangle, factorise, unpacked
 from agents.task import Passes
@@ -32,6 +34,8 @@ class Layout:
     # Each child's `rest`.
     children: dict[int, Ints]
     damping: float
+    # For the assessments on this tree.
+    last_precision: Memo[Any] = field(default_factory=Memo)
 
     @property
     def rest(self) -> Ints:
@@ -75,7 +79,7 @@ def lay_out(
         parcel = yield from talk.hear(child)
         tallies.append(shaped(parcel.x, 3, None).astype(np.int64))
         weakest_row = min(weakest_row, float(shaped(parcel.notes, 1, 1)[0, 0]))
-        if weakest_row <= 0 or len(np.unique(tallies[-1][0])) < tallies[-1].shape[1]:
+        if weakest_row <= 0 or (tallies[-1][0, 1:] <= tallies[-1][0, :-1]).any():
             raise WrongShapeError
     tally = np.concatenate(tallies, axis=1)
     names, firsts, which = np.unique(tally[0], return_index=True, return_inverse=True)
@@ -83,11 +87,12 @@ def lay_out(
     is_open = (touched < counts) & (not talk.is_root)
     talk.tell_parent(np.array([[weakest_row]]), x=np.array([names, counts, touched])[:, is_open])
 
-    known = np.concatenate([passes.names, np.setdiff1d(names, passes.names)])
-    places = positions(known, names)
-    if len(np.intersect1d(places[places < interior.size], kept)) < (places < interior.size).sum():
+    passed_on = names[firsts >= len(kept)]
+    if not set(passed_on.tolist()).isdisjoint(passes.names.tolist()):
         raise WrongShapeError  # a child names a variable that is private to this area
-    children = [positions(known, each[0]) for each in tallies[1:]]
+    known = np.concatenate([passes.names, passed_on])
+    places = positions(known, names)
+    children = [places[names.searchsorted(each[0])] for each in tallies[1:]]
     return Layout(
         size=len(known),
         fronts=interior.topped(places[~is_open], places[is_open], children),

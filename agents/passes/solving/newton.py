@@ -15,6 +15,7 @@ from agents.passes.solving.step_control import Decision, Move, Totals
 
 # The root's mind for one frame.
 Decide = Callable[[Totals], Decision]
+EVERY_FRAME = slice(None)
 
 
 @dataclass
@@ -29,12 +30,14 @@ class Iterates:
     lengths: Floats
     floors: Floats
     failed: Flags
+    # Whether this area's part of a step that was likely the last turned out too long for that.
+    overran: Flags
 
     @classmethod
     def at(cls, start: Floats, frames: int) -> Self:
         z = np.tile(start, (frames, 1))
-        steps, failed = np.zeros(frames, np.int64), np.zeros(frames, bool)
-        return cls(z, z.copy(), steps, np.full(frames, np.inf), np.zeros(frames), failed)
+        steps, (failed, overran) = np.zeros(frames, np.int64), np.zeros((2, frames), bool)
+        return cls(z, z.copy(), steps, np.full(frames, np.inf), np.zeros(frames), failed, overran)
 
 
 def iterate(
@@ -52,22 +55,24 @@ def iterate(
     """
     minds = {frame: new_mind() for frame in frames.tolist()} if talk.is_root else {}
     modelled = state.z.shape[1]
-    full_steps = np.zeros(state.z.shape)
+    state.overran[frames] = False
+    # These hold only the frames that are still here.
+    z, lengths = state.z[frames], np.zeros(len(frames))
+    full_steps: Floats = np.zeros(z.shape)
     damping: float | Floats = layout.damping
     while len(frames):
-        z = state.z[frames]
         entries, right, cost, noise = usable(objective.linearise(z, frames))
         if masks is not None:
             entries = entries * masks[0]
         factors, heard = yield from layout.reduce(
             talk, entries, right, damping, len(Totals._fields)
         )
-        notes = np.empty((len(frames), len(Totals._fields)))
-        notes[:, 0], notes[:, 1], notes[:, 2] = cost, noise, decrease(layout.fronts, factors)
-        notes[:, 3], notes[:, 4] = right.shape[1], np.abs(full_steps[frames]).max(axis=1)
+        rows = [right.shape[1]] * len(frames)
+        notes = np.array([cost, noise, decrease(layout.fronts, factors), rows, lengths]).T
         for theirs in heard:
-            notes[:, :4] += theirs[:, :4]
-            notes[:, 4] = np.maximum(notes[:, 4], theirs[:, 4])
+            lengths = np.maximum(lengths, theirs[:, -1])
+            notes += theirs
+        notes[:, -1] = lengths
 
         step = np.zeros((len(frames), layout.size))
         if talk.is_root:
@@ -85,27 +90,37 @@ def iterate(
         yield  # so that the children need not wait for this area's next linearisation
 
         step = step[:, :modelled] if masks is None else step[:, :modelled] * masks[1]
-        moves = orders[:, 0]
-        taken = (moves == Move.STEP) | (moves == Move.LAST_STEP)
-        objective.advance(z, step, frames, taken)
-        full_steps[frames[taken]] = step[taken]
-        _move(state, frames, orders, taken, full_steps[frames])
-        frames, further = frames[moves <= Move.SHORTEN], orders[moves <= Move.SHORTEN, 2:]
-        damping = np.maximum(further, layout.damping) if further.any() else layout.damping
+        moves, amounts, further = orders.T
+        if np.count_nonzero(moves):
+            taken = (moves == Move.STEP) | (moves == Move.LAST_STEP) | (moves == Move.LIKELY_LAST)
+            objective.advance(z, step, frames, taken)
+            full_steps = np.where(taken[:, None], step, full_steps)
+            _move(state, frames, moves, amounts, taken, full_steps)
+            stay = moves <= Move.SHORTEN
+            frames, full_steps, further = frames[stay], full_steps[stay], further[stay]
+            z, lengths = state.z[frames], state.lengths[frames]
+        else:  # every frame just steps, as in most passes
+            objective.advance(z, step, frames, EVERY_FRAME)
+            state.accepted[frames] = z
+            z, full_steps, lengths = z + step, step, np.abs(step).max(axis=1)
+            state.z[frames], state.lengths[frames] = z, lengths
+            state.steps[frames] += 1
+        is_damped = np.count_nonzero(further)
+        damping = np.maximum(further[:, None], layout.damping) if is_damped else layout.damping
 
 
-def _move(state: Iterates, frames: Ints, orders: Floats, taken: Flags, steps: Floats) -> None:
-    moves, amounts, _ = orders.T
-    ended = moves == Move.CONVERGED
+def _move(
+    state: Iterates, frames: Ints, moves: Floats, amounts: Floats, taken: Flags, steps: Floats
+) -> None:
+    ended, lengths = moves == Move.CONVERGED, np.abs(steps).max(axis=1)
     kept = frames[taken | ended]
     state.accepted[kept] = state.z[kept]
-    shares = np.where(moves <= Move.LAST_STEP, amounts, 0.0)
-    state.z[frames] = state.accepted[frames] + np.where(
-        shares[:, None] > 0, shares[:, None] * steps, 0
-    )
-    unchecked = frames[moves == Move.LAST_STEP]
-    state.accepted[unchecked] = state.z[unchecked]
+    shares = np.where(moves == Move.SHORTEN, amounts, taken)[:, None]
+    state.z[frames] = state.accepted[frames] + np.where(shares > 0, shares * steps, 0)
+    last = frames[taken & (moves != Move.STEP)]
+    state.accepted[last] = state.z[last]
     state.steps[frames] += taken
-    state.lengths[frames] = np.abs(steps).max(axis=1)
+    state.lengths[frames] = lengths
     state.floors[frames] = np.where(ended, amounts, 0.0)
     state.failed[frames] = moves == Move.GIVE_UP
+    state.overran[frames] = (moves == Move.LIKELY_LAST) & ~(lengths <= amounts)

@@ -96,7 +96,7 @@ class Residuals:
             entries * roots.take(model.pattern[0], 1), -slopes / roots, cost, noise
         )
 
-    def advance(self, z: Floats, step: Floats, frames: Ints, taken: Flags) -> None:
+    def advance(self, z: Floats, step: Floats, frames: Ints, taken: Flags | slice) -> None:
         """Move the duals along with a step from the last linearisation, where it is `taken`."""
         if self._last is None:
             return
@@ -124,8 +124,8 @@ class Smooth:
             entries, right = np.zeros(z.size**2), np.zeros(z.size)
         return Linearisation(entries[None], right[None], cost, 1e-11 * (1 + np.abs(cost)))
 
-    def advance(self, z: Floats, step: Floats, frames: Ints, taken: Flags) -> None:
-        if taken[0] and step.any():
+    def advance(self, z: Floats, step: Floats, frames: Ints, taken: Flags | slice) -> None:
+        if step[taken].any():
             self._cost.accept(z[0], step[0])
 
 

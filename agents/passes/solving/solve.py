@@ -5,10 +5,11 @@ steps that a snapshot of its readings would.
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
-from agents.arrays import Floats, Ints
+from agents.arrays import Floats, Ints, marked
 from agents.models.costs import TAMING
 from agents.models.linear import LinearModel
 from agents.models.penalties import Penalty
@@ -59,6 +60,7 @@ class Solve:
         self.rivals = np.zeros((0, 2), np.int64)
         # Of the frames that were assessed last.
         self.fit: Fit | None = None
+        self._penalty = self.task.method.penalty  # that the last steps were taken under
 
     def run(self, layout: Layout) -> Program[None]:
         self._layout = layout
@@ -75,8 +77,9 @@ class Solve:
             # Least squares may have no minimum while a wild reading is in.
             penalty = Penalty("l1")
         yield from self._open(frames, penalty)
-        yield from self._converge(frames, penalty)
-        if passes.outlier_threshold is not None or self.talk.place.absent:
+        is_judged = passes.outlier_threshold is not None or bool(self.talk.place.absent)
+        yield from self._converge(frames, penalty, is_judged)
+        if is_judged:
             yield from self._judge(frames, is_final=penalty is self.task.method.penalty)
 
     def residuals(self) -> Floats:
@@ -93,6 +96,11 @@ class Solve:
         """Whether the pass that judges the meters gives the estimate too."""
         is_linear = isinstance(self.task.model, LinearModel)
         return self.is_tracking and is_linear and self.task.method.penalty.name == "wls"
+
+    @property
+    def _asks_once(self) -> bool:
+        """A frame gives no σ, so nothing depends on its flags unless they reject meters."""
+        return self.is_tracking and not self.passes.rejects_outliers
 
     def _rows_in_use(self) -> Rows:
         return without(self.rows, self.flagged) if self.passes.rejects_outliers else self.rows
@@ -122,7 +130,7 @@ class Solve:
         entries, r, _, _ = usable(Linearisation(entries, r, *np.zeros((2, len(r)))))
         for _ in range(MOST_SCREENINGS):
             fit = yield from assess(
-                self.talk, self._layout, model.pattern, r, entries, self.flagged
+                self.talk, self._layout, model.pattern, r, entries, self.flagged, self.state.overran
             )
             scores = fit.scores * (self.flagged | is_wild(r, fit.residuals, fit.residual_variances))
             inquiry = Inquiry(
@@ -148,7 +156,7 @@ class Solve:
         gentle = TAMING if self._is_phasor and penalty.name != "wls" else LEAST_SQUARES
         if isinstance(model, PhasorModel) and self.task.method.dc_start:
             # A full step can overshoot a transmission grid's wide angles into another minimum.
-            masks = model.decoupled_entries, np.isin(np.arange(model.size), self.passes.angles)
+            masks = model.decoupled_entries, marked(model.size, self.passes.angles)
             cost = objective(model, rows, gentle, warming=True)
             yield from iterate(*place, cost, self.state, frames, _one_step, masks)
         if self._is_phasor or (penalty.name != "wls" and self.passes.has_residuals):
@@ -156,17 +164,17 @@ class Solve:
             mind = _one_step if self.passes.is_linear else lambda: self._mind(None)
             yield from iterate(*place, cost, self.state, self._living(frames), mind)
 
-    def _converge(self, frames: Ints, penalty: Penalty) -> Program[None]:
+    def _converge(self, frames: Ints, penalty: Penalty, is_followed: bool = False) -> Program[None]:
+        """If an assessment follows, that may be what checks the last step."""
+        self._penalty = penalty
         cost = objective(self.task.model, self._rows_in_use(), penalty)
-        tol, living = self.passes.tol, self._living(frames)
-        yield from iterate(
-            self.talk, self._layout, cost, self.state, living, lambda: self._mind(tol)
-        )
+        mind = partial(self._mind, self.passes.tol, is_followed)
+        yield from iterate(self.talk, self._layout, cost, self.state, self._living(frames), mind)
 
-    def _mind(self, tol: float | None) -> Decide:
+    def _mind(self, tol: float | None, is_followed: bool = False) -> Decide:
         most_steps = MOST_STEPS_OF_A_FRAME if self.is_tracking else MOST_STEPS
         is_partial = self.is_tracking or bool(self.talk.place.absent)
-        return StepControl(tol, most_steps, is_partial, self._is_phasor).decide
+        return StepControl(tol, most_steps, is_partial, self._is_phasor, is_followed).decide
 
     def _judge(self, frames: Ints, is_final: bool = True) -> Program[None]:
         """Assess and look for bad meters in turn, until the flags stay as they are."""
@@ -176,6 +184,9 @@ class Solve:
             if not len(frames := self._living(frames)):
                 return
             entries, fit = yield from self._assess(frames)
+            if fit.overran.any():
+                yield from self._converge(frames[fit.overran], self._penalty)
+                entries, fit = yield from self._assess(frames)
             if self.passes.outlier_threshold is None or inquiry == MOST_INQUIRIES:
                 return
             if not self.is_tracking and changes[0] < SETTLED_SHARE * in_all[0]:
@@ -186,8 +197,8 @@ class Solve:
             is_final = True
             if rejects and not self._is_one_step:
                 yield from self._converge(frames, self.task.method.penalty)
-            elif self.is_tracking and not rejects:
-                return  # a frame gives no σ, so nothing depends on its flags
+            elif self._asks_once:
+                return
 
     def _assess(self, frames: Ints) -> Program[tuple[Floats, Fit]]:
         model, state, own = self.task.model, self.state, self.task.own
@@ -199,7 +210,7 @@ class Solve:
         entries, r, _, _ = usable(Linearisation(entries, r, *np.zeros((2, len(r)))))
         left_out = self.flagged[frames] if self.passes.has_residuals else np.zeros(r.shape, bool)
         self.fit = fit = yield from assess(
-            self.talk, self._layout, model.pattern, r, entries, left_out
+            self.talk, self._layout, model.pattern, r, entries, left_out, state.overran[frames]
         )
         has_units = self.passes.outlier_threshold is not None
         most = 1.0 if has_units else (UNDETERMINED / self._layout.damping) ** 2
@@ -219,6 +230,7 @@ class Solve:
             left_out=self.flagged[frames],
             threshold=self.passes.outlier_threshold or 0.0,
             wants_rivals=not self.is_tracking,
+            is_last=self._asks_once,
         )
         switched, changes, rivals = yield from investigate(
             self.talk, fit.spread, inquiry, self._layout.size

@@ -29,6 +29,8 @@ HIGHEST_FLOOR = 1e-5
 # Where some variables are undetermined, their steps are noise. The rest have σ below about this,
 # and so move by no more than this times |M·δ|.
 LARGEST_SIGMA = 0.1
+# A step is likely the last if it promises to be within this share of the length that would do.
+LIKELY_SHARE = 0.5
 
 
 class Move:
@@ -39,6 +41,7 @@ class Move:
     LAST_STEP = 2
     CONVERGED = 3  # with the rounding floor, if that ended it
     GIVE_UP = 4
+    LIKELY_LAST = 5  # a step, which is the last unless an entry is larger than the amount
 
 
 # A move, its amount, and further damping for the next step.
@@ -97,6 +100,8 @@ class StepControl:
     most_steps: int
     is_partial: bool = False
     is_polar: bool = False
+    # Whether a pass follows in any case, and can bring the root the size of a last step.
+    is_followed: bool = False
     _caution: float = 0.0
     _stiffening: Stiffening = field(default_factory=Stiffening)
     _steps: int = 0
@@ -131,6 +136,8 @@ class StepControl:
                 self._caution /= 2
             if self.tol is not None and (floor := self._settled(base, now, self.tol)) is not None:
                 return Move.CONVERGED, floor
+            if (longest := self._longest_last_step(base, now)) is not None:
+                return Move.LIKELY_LAST, longest
         self._base, self._share = now, 1.0
         if self.tol is None and (
             now.decrease <= max(now.cost, now.rows) or self._steps >= MOST_WARM_STEPS
@@ -180,3 +187,13 @@ class StepControl:
         if self._stalled >= STALLED_STEPS and self._floor <= highest:
             return self._floor
         return None
+
+    def _longest_last_step(self, base: Totals, now: Totals) -> float | None:
+        """The most that `_settled` would allow the next step, if that looks like being enough."""
+        if self.tol is None or not self.is_followed or self._share < 1:
+            return None
+        tol = self.tol / self._stiffening.understatement
+        longest = tol * now.length / (tol + now.length)
+        # Steps shrink much as the roots of their `decrease` do.
+        likely = now.length * math.sqrt(now.decrease / base.decrease) if base.decrease else math.inf
+        return longest if likely < LIKELY_SHARE * longest else None

@@ -63,6 +63,8 @@ class Inquiry:
     left_out: Flags
     threshold: float
     wants_rivals: bool
+    # If no pass depends on how many flags change in all, a subtree with no suspects gets no answer.
+    is_last: bool = False
 
     def merits(self, scores: Floats, left_out: Flags) -> Floats:
         """Above 0 for a meter that may be on the wrong side of the threshold, or be a rival."""
@@ -80,12 +82,14 @@ def investigate(
     groups = []
     if merits.any():
         groups.append(_own_suspects(spread, inquiry, size, *_best(merits, min(MOST_NAMED, room))))
-    changes = np.zeros((frames, 1))
+    changes, awaiting = np.zeros((frames, 1)), []
     for child, columns in zip(talk.place.children, top.from_children, strict=True):
         parcel = yield from talk.hear(child)
         changes += shaped(parcel.notes, frames, 1)
         if parcel.x.size:
             groups.append(_unpacked(parcel, frames, columns, top.width))
+        if parcel.x.size or not inquiry.is_last:
+            awaiting.append(child)
     verdicts, rivals, cargo = np.zeros((frames, 0)), NO_RIVALS, (NOTHING, NOTHING, NOTHING)
     if groups:
         suspects = _joined(groups)
@@ -95,11 +99,13 @@ def investigate(
         suspects, settled, rivals = _settled(suspects, spread, inquiry, most)
         changes[:, 0] += (settled != NOBODY).sum(axis=1)
         verdicts, cargo = settled.astype(float), _packed(suspects)
-    if not talk.is_root:
+    if inquiry.is_last and not cargo[0].size:
+        talk.tell_parent(changes)
+    elif not talk.is_root:
         parcel = yield from talk.ask_parent(changes, *cargo)
         changes, theirs = shaped(parcel.notes, frames, 1), shaped(parcel.x, frames, None)
         verdicts = np.hstack([verdicts, theirs]) if verdicts.size else theirs
-    for child in talk.place.children:
+    for child in awaiting:
         talk.answer(child, changes, verdicts)
     talk.end_pass()
     switched = np.zeros((frames, count), bool)

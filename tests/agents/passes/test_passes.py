@@ -11,7 +11,10 @@ from hypothesis import strategies as st
 
 import rbj
 from agents.passes import wire
+from agents.passes.solving import solve, step_control
+from agents.passes.solving.assessment import assess
 from agents.passes.solving.step_control import Move, StepControl
+from agents.rehearsal import rehearse
 from launcher.formats.detection import load_grid
 from launcher.job.central import solve_centrally
 from launcher.job.exchange import Pace
@@ -94,6 +97,29 @@ def test_the_reference_optima_are_reached_in_few_steps(reference, cost):
     assert (result.status, result.settings["exchange_used"]) == ("converged", "passes")
     assert distance_from(result.estimate, reference, f"optimum-{cost}") < 1e-8
     assert max(area.updates for area in result.areas) <= 13
+
+
+@pytest.mark.parametrize("reference", ["case118-pmu", "case118-scada"])
+def test_a_step_that_was_wrongly_taken_for_the_last_is_found_out(monkeypatch, reference):
+    wanted = rbj.simulate(job_of(reference, 8).problem)
+    monkeypatch.setattr(step_control, "LIKELY_SHARE", np.inf)
+    fits = []
+
+    def watched(*arguments):
+        fits.append((yield from assess(*arguments)))
+        return fits[-1]
+
+    monkeypatch.setattr(solve, "assess", watched)
+    result = rbj.simulate(job_of(reference, 8).problem)
+    assert result.converged and fits[0].overran.all() and not fits[-1].overran.any()
+    assert distance_from(result.estimate, reference, "optimum-l1") < 1e-8
+    assert result.checks["normalised"] == pytest.approx(wanted.checks["normalised"], abs=1e-3)
+
+
+def test_the_rehearsal_goes_through_a_whole_solve():
+    reports = rehearse()
+    assert [report.state for report in reports] == ["converged"] * 2
+    assert all(report.assessment is not None for report in reports)
 
 
 @pytest.mark.parametrize(("at_s", "both_ways"), [(0.0, True), (0.2, True), (0.3, False)])
@@ -245,7 +271,7 @@ def test_packets_that_are_damaged_past_their_checksum_never_end_an_area():
     with np.errstate(all="ignore"):
         for tick in range(600):
             for sender, receiver in pairs:
-                for _, frame in sender.packets(tick / 100):
+                for _, frame, _ in sender.packets(tick / 100):
                     packet = wire.decode(frame)
                     for name in ("x", "rho", "xi", "notes") if rng.random() < 0.1 else ():
                         shapes = [(1, 1, bytes(8)), (2, 3, bytes(8)), (0, 0, b"")]

@@ -42,6 +42,17 @@ def test_slowly_shrinking_steps_go_on_until_all_that_remain_are_within_it():
     assert 0.5e-8 < lengths[last] * 0.9 / (1 - 0.9) < 1e-8
 
 
+@pytest.mark.parametrize(("decrease", "move"), [(1e-20, Move.LIKELY_LAST), (1e-14, Move.STEP)])
+def test_a_pass_that_follows_anyway_may_check_a_step_that_promises_to_be_the_last(decrease, move):
+    control = StepControl(1e-8, 100, is_followed=True)
+    control.decide(Totals(10.0, 1e-6, 1e-10, 50, 0.0))
+    found, longest, _ = control.decide(Totals(10.0, 1e-6, decrease, 50, 1e-5))
+    assert found == move
+    if move == Move.LIKELY_LAST:
+        assert moves([1e-5, 0.9999 * longest])[-1][0] == Move.CONVERGED
+        assert moves([1e-5, 1.0001 * longest])[-1][0] == Move.STEP
+
+
 def test_steps_that_are_only_rounding_end_with_their_size_stated():
     assert moves([1e-3, 1e-7, 2e-7, 3e-7, 2e-7, 1.5e-7, 2e-7])[-1] == (Move.CONVERGED, 3e-7)
 
