@@ -17,6 +17,10 @@ from agents.meters.stream import SAME_INSTANT_S, Stream
 START_S = 1.0
 # After a stall, frames that are this far past their deadlines are passed over.
 LONGEST_BACKLOG_S = 2.0
+# Readings may lie unread for this share of the wait, so that they still count as punctual.
+RESTING_SHARE, LONGEST_REST_S = 0.75, 0.075
+# After an instant, readings from this machine or its own network have come within this.
+QUICK_LAG_S = 0.002
 
 
 class Alignment:
@@ -53,7 +57,7 @@ class Alignment:
         backlog_s = LONGEST_BACKLOG_S if rate_hz == self._rate_hz else 0.0
         self._passed_s = max(self._passed_s, now_s - allowance_s - backlog_s)
         self._rate_hz, streams = rate_hz, self.streams.values()
-        number = math.floor((self._passed_s + SAME_INSTANT_S) * rate_hz) + 1
+        number = self._next_number
         frames: list[tuple[int, Floats]] = []
         while True:
             self.due_s = instant_s = number / rate_hz
@@ -69,6 +73,19 @@ class Alignment:
             frames.append((number, readings))
             self._given_s = self._passed_s = instant_s
             number += 1
+
+    def needless_until_s(self, batch_frames: int) -> float:
+        """Reading the sources before this brings no batch sooner, and saves no reading."""
+        if batch_frames == 1 or self._passed_s == -math.inf:
+            return -math.inf
+        first = self._next_number
+        last = (first // batch_frames + 1) * batch_frames - 1
+        rest_s = min(RESTING_SHARE * self._wait_s, LONGEST_REST_S)
+        return min(first / self._rate_hz + rest_s, last / self._rate_hz + QUICK_LAG_S)
+
+    @property
+    def _next_number(self) -> int:
+        return math.floor((self._passed_s + SAME_INSTANT_S) * self._rate_hz) + 1
 
     def _begin(self, now_s: float) -> bool:
         """Start with the first instant that all sources cover, so that the first frame is whole."""

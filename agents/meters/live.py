@@ -27,10 +27,14 @@ SETTING_UP_S = 30.0
 
 
 class LiveFeed:
-    """Call `take` when `fileno` is readable or `due_s` has come. It never blocks."""
+    """Call `take` when `due_s` has come, or when `fileno` is readable unless it `is_resting`.
+
+    It never blocks. Waking costs more than reading, so it rests between the frames of a batch.
+    """
 
     def __init__(self, sources: LiveSources) -> None:
         self.due_s = 0.0  # Unix time
+        self.is_resting = False
         self.fault: str | None = None  # a mistake in the set-up, which should end the run
         self._alignment = Alignment(sources)
         self._selector = selectors.DefaultSelector()
@@ -61,7 +65,7 @@ class LiveFeed:
         streams = self._alignment.streams.values()
         return max((stream.rate_hz for stream in streams if stream.rate_hz), default=None)
 
-    def take(self, now_s: float, rate_hz: float) -> list[tuple[int, Floats]]:
+    def take(self, now_s: float, rate_hz: float, batch_frames: int = 1) -> list[tuple[int, Floats]]:
         """The frames that are ready, in order. Frame n is the instant n / rate_hz."""
         self._now_s = now_s
         with np.errstate(all="ignore"):  # a device may send any bits as a number
@@ -72,6 +76,10 @@ class LiveFeed:
                     link.tend(now_s)
             frames = self._alignment.release(now_s, rate_hz)
         self.due_s = min([self._alignment.due_s, *(link.due_s for link in self._links)])
+        rested_s = self._alignment.needless_until_s(batch_frames)
+        self.is_resting = rested_s > now_s
+        if self.is_resting:
+            self.due_s = rested_s
         self._check_channels(now_s)
         return frames
 

@@ -11,7 +11,8 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from agents.arrays import Flags, Floats, Ints, require_indices, require_same_length
+from agents.arrays import Complexes, Flags, Floats, Ints, require_indices, require_same_length
+from agents.memo import Memo
 from agents.meters.rules.assumptions import Assumptions, Injections, Pseudo
 from agents.meters.rules.patterns import agreed
 from agents.meters.rules.phasors import Phasors
@@ -28,12 +29,21 @@ NO_METER = -1
 
 @dataclass(frozen=True, eq=False)
 class _Choice:
-    """Which rows a batch has. `readings` has the pseudo-measurements too, and 0 for none."""
+    """Which rows a batch has."""
 
-    readings: Floats
     topology: Topology
     mixes: list[Mix]
     present: Flags
+
+
+@dataclass(frozen=True, eq=False)
+class _Form:
+    """All of a batch's rows but their values."""
+
+    choice: _Choice
+    sigmas: Floats
+    coefficients: Floats | Complexes
+    offsets: Floats
 
 
 class Metering(msgspec.Struct, frozen=True, dict=True, eq=False):
@@ -72,12 +82,33 @@ class Metering(msgspec.Struct, frozen=True, dict=True, eq=False):
 
     def rows(self, model: LinearModel | PhasorModel, readings: Floats) -> Rows:
         """`readings` is frames × meters, with NaN for a missing one."""
-        choice = self._choose(readings)
-        values = choice.readings[:, self.row_meters]
+        given = self._given(readings)
+        form = self._last_form.recall(
+            lambda: self._form(model, readings, given), given, readings.take(self._controls, 1)
+        )
+        padded = self._padded(readings, given)
+        values = padded.take(self.row_meters, 1)
         values[:, self.assumptions.rows] = self.assumptions.values
+        for pool, mix in zip(self.pools, form.choice.mixes, strict=True):
+            values[:, pool.rows] = (mix.weights @ padded[:, pool.meters, None])[:, :, 0]
+        if isinstance(model, LinearModel):
+            return Rows(values - form.offsets, form.sigmas, form.coefficients, None, None)
+        present = np.where(form.choice.present, values, np.nan)
+        guesses, pulls = self.phasors.guesses(present), self.phasors.pulls(present)
+        return Rows(values, form.sigmas, form.coefficients, guesses, pulls)
+
+    @cached_property
+    def _last_form(self) -> Memo[_Form]:
+        return Memo()
+
+    @cached_property
+    def _controls(self) -> Ints:
+        return np.array([*self.switching.meters, *self.taps.meters], np.int64)
+
+    def _form(self, model: LinearModel | PhasorModel, readings: Floats, given: Flags) -> _Form:
+        choice = self._choose(readings, given)
         sigmas = np.tile(model.sigmas, (len(choice.present), 1))
         for pool, mix in zip(self.pools, choice.mixes, strict=True):
-            values[:, pool.rows] = (mix.weights @ choice.readings[:, pool.meters, None])[:, :, 0]
             sigmas[:, pool.rows] = np.sqrt(mix.weights**2 @ pool.sigmas**2)
         sigmas[~choice.present] = np.inf
         coefficients: Any = model.coefficients[None]
@@ -87,17 +118,14 @@ class Metering(msgspec.Struct, frozen=True, dict=True, eq=False):
             filled = self.terms.applied(numbers, self._factors(readings, choice))
             varied, offsets = np.split(filled, [len(numbers) - len(offsets)], axis=1)
             coefficients = np.ascontiguousarray(varied).view(model.coefficients.dtype)
-        if isinstance(model, LinearModel):
-            return Rows(values - offsets, agreed(sigmas), coefficients, None, None)
-        given = np.where(choice.present, values, np.nan)
-        guesses, pulls = self.phasors.guesses(given), self.phasors.pulls(given)
-        return Rows(values, agreed(sigmas), coefficients, guesses, pulls)
+        return _Form(choice, agreed(sigmas), coefficients, offsets)
 
     def missing(self, readings: Floats) -> Ints:
         good = np.abs(readings) <= LARGEST_VALUE
-        statuses, taps = self.switching.meters, self.taps.meters
-        good[:, statuses] = (readings[:, statuses] == 0) | (readings[:, statuses] == 1)
-        good[:, taps] = is_tap(readings[:, taps])
+        if statuses := self.switching.meters:
+            good[:, statuses] = (readings[:, statuses] == 0) | (readings[:, statuses] == 1)
+        if len(taps := self.taps.meters):
+            good[:, taps] = is_tap(readings[:, taps])
         return np.asarray(self.own - good[:, : self.own].sum(axis=1))
 
     def explain(
@@ -128,34 +156,43 @@ class Metering(msgspec.Struct, frozen=True, dict=True, eq=False):
 
     def _shared_out(self, readings: Floats, row: int, error: float) -> tuple[Ints, Floats]:
         """The members of a pool's row, and how far the estimate of each is from its reading."""
-        choice, pool = self._choose(readings[None]), self.pools[self._pool_of[row]]
-        mix, place = choice.mixes[self._pool_of[row]], np.argmax(pool.rows == row)
-        weights, values = mix.weights[0, place], choice.readings[0, pool.meters]
+        given, pool = self._given(readings[None]), self.pools[self._pool_of[row]]
+        mix = self._choose(readings[None], given).mixes[self._pool_of[row]]
+        place, values = np.argmax(pool.rows == row), self._padded(readings[None], given)[0]
+        weights, values = mix.weights[0, place], values[pool.meters]
         shifts = error * weights * pool.sigmas**2 / (weights**2 @ pool.sigmas**2)
         if mix.is_injection[0, place]:
             buses = [member.bus for member in pool.members]
             shifts += np.bincount(buses, weights * values)[buses] - values
         return pool.meters[weights != 0], shifts[weights != 0]
 
-    def _choose(self, readings: Floats) -> _Choice:
+    def _given(self, readings: Floats) -> Flags:
+        given = np.abs(readings) <= LARGEST_VALUE
+        if len(self.faint_meters):
+            frames, faint = np.nonzero(readings[:, self.faint_meters] < self.floors)
+            given[frames, self.lost_meters[faint]] = False
+        return given
+
+    def _padded(self, readings: Floats, given: Flags) -> Floats:
+        """With 0 for a missing one; then the pseudo-measurements, and a 0 for NO_METER."""
+        padded = np.zeros((len(readings), self.count + len(self.pseudo.nodes) + 1))
+        np.copyto(padded[:, : self.count], readings, where=given)
+        padded[:, self.count : -1] = self.pseudo.values
+        return padded
+
+    def _choose(self, readings: Floats, given: Flags) -> _Choice:
         topology = self.switching.topology(readings)
-        # The last column stands for NO_METER.
-        given = np.ones((len(readings), self.count + len(self.pseudo.nodes) + 1), bool)
-        given[:, : self.count] = np.abs(readings) <= LARGEST_VALUE
-        frames, faint = np.nonzero(readings[:, self.faint_meters] < self.floors)
-        given[frames, self.lost_meters[faint]] = False
-        padded = np.zeros(given.shape)
-        np.copyto(padded[:, : self.count], readings, where=given[:, : self.count])
+        given = np.hstack([given, np.ones((len(given), len(self.pseudo.nodes) + 1), bool)])
         given = agreed(given) if len(topology.live) == 1 else given
         if len(self.pseudo.nodes):
-            padded[:, self.count : -1], given[:, self.count : -1] = self.pseudo.values, False
+            given[:, self.count : -1] = False
             covered = self._covered(*self._metered(given, topology), topology)
             given[:, self.count : -1] = self.pseudo.wanted(given, covered, topology)
         present, mixes = self._metered(given, topology)
         fills = len(self.assumptions.filling_rows) or len(self.assumptions.helping_rows)
         gaps = self._covered(present, mixes, topology) if fills else None
         self.assumptions.choose(present, self.row_nodes, gaps, topology)
-        return _Choice(padded, topology, mixes, present)
+        return _Choice(topology, mixes, present)
 
     def _metered(self, given: Flags, topology: Topology) -> tuple[Flags, list[Mix]]:
         present = given[:, self.row_meters]

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 # Live frames cannot wait long for a neighbour.
 LIVE_PATIENCE_S = 1.0
 # Live frames are gathered for this long, and then share their packets and their overheads.
-GATHERING_S, GATHERING_FOR_ONE_STEP_S = 0.25, 0.06
+GATHERING_S, GATHERING_FOR_ONE_STEP_S = 0.4, 0.06
 
 
 def job_for(

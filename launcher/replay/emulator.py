@@ -22,7 +22,7 @@ from launcher.replay.emulation import READY, Emulation
 from launcher.replay.player import Player, listen_as
 
 # A power flow costs little more for this many frames than for one.
-BATCH = 8
+BATCH = 16
 UNREAD_S = 10.0
 
 

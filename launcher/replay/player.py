@@ -1,6 +1,7 @@
 """Plays frames of readings on the clock, as the devices that a meter table names."""
 
 import contextlib
+import itertools
 import math
 import os
 import selectors
@@ -24,6 +25,8 @@ GATHER_S = 0.5
 REMIND_S = 0.25
 # A player that has fallen this far behind goes on from the present.
 LONGEST_DELAY_S = 0.5
+# The frames of this long are made together, which costs little more than one.
+AHEAD_S = 0.15
 
 
 class Player(contextlib.ExitStack):
@@ -83,27 +86,36 @@ class Player(contextlib.ExitStack):
     def play(self, readings_at: Callable[[float], Floats | None]) -> None:
         """Until `readings_at`, which is told each frame's instant, gives None."""
         lead_s = min(MQTT_LEAD_S, 0.5 / self._rate_hz) if self._brokers else 0.0
-        number = 0
+        number, count = 0, math.ceil(AHEAD_S * self._rate_hz)
         while True:
             if not number / self._rate_hz - time.time() > -LONGEST_DELAY_S:
                 number = math.ceil((time.time() + lead_s) * self._rate_hz)
-            instant_s = number / self._rate_hz
-            if (readings := readings_at(instant_s)) is None:
+            instants_s = [(number + k) / self._rate_hz for k in range(count)]
+            rows = list(
+                itertools.takewhile(lambda row: row is not None, map(readings_at, instants_s))
+            )
+            if rows:
+                self._play(instants_s[: len(rows)], np.array(rows), lead_s)
+            if len(rows) < count:
                 return
-            padded = np.append(readings, (0.0, 1.0))
-            with np.errstate(all="ignore"):
-                frames = [
-                    (server, pmu.idcode, pmu.frame(instant_s, padded))
-                    for pmu, server in self._pmus
-                    if pmu.has_memory or server.is_heard(pmu.idcode)
-                ]
-            self._serve_until(instant_s - lead_s)
+            number += count
+
+    def _play(self, instants_s: list[float], readings: Floats, lead_s: float) -> None:
+        padded = np.hstack([readings, np.tile((0.0, 1.0), (len(readings), 1))])
+        with np.errstate(all="ignore"):
+            streams = [
+                (server, pmu.idcode, pmu.frames(instants_s, padded))
+                for pmu, server in self._pmus
+                if pmu.has_memory or server.is_heard(pmu.idcode)
+            ]
+        for place, instant_s in enumerate(instants_s):
+            if self._brokers:
+                self._serve_until(instant_s - lead_s)
             for broker in self._brokers:
-                broker.publish(instant_s, readings)
+                broker.publish(instant_s, readings[place])
             self._serve_until(instant_s)
-            for server, idcode, frame in frames:
-                server.send(idcode, frame)
-            number += 1
+            for server, idcode, frames in streams:
+                server.send(idcode, frames[place])
 
     def _serve_until(self, then_s: float) -> None:
         self._serve(then_s - time.time())

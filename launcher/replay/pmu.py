@@ -72,20 +72,30 @@ class Pmu:
         self._digitals = np.zeros(len(self._bits))
         self.has_memory = bool(self._bits)  # of breakers, so it must be given every frame
 
-    def frame(self, instant_s: float, readings: Floats) -> bytes:
-        """`readings` ends in a 0 and a 1."""
+    def frames(self, instants_s: list[float], readings: Floats) -> list[bytes]:
+        """`readings` has a row for each, which ends in a 0 and a 1."""
         firsts, seconds, polar, factors = self._phasor_columns
-        first, second = readings[firsts], readings[seconds]
+        first, second = readings[:, firsts], readings[:, seconds]
         phasors = first + 1j * second
         if polar.any():
             phasors = np.where(polar, first * np.exp(1j * np.radians(second)), phasors)
         places, scales = self._analog_columns
-        analogs = readings[places] / scales
-        if self._bits:
-            places, inverted = self._bit_columns
-            known = np.isin(readings[places], (0, 1))
-            self._digitals[known] = (readings[places] != inverted)[known]
-        body = self._layout.pack(self._stats, phasors * factors, analogs, self._digitals)
+        analogs, digitals = readings[:, places] / scales, self._breakers(readings)
+        bodies = self._layout.pack(self._stats, phasors * factors, analogs, digitals)
+        size = self._layout.body_bytes
+        return [self._frame(s, bodies[k * size : (k + 1) * size]) for k, s in enumerate(instants_s)]
+
+    def _breakers(self, readings: Floats) -> Floats:
+        """One with no reading stays as it was."""
+        places, inverted = self._bit_columns
+        digitals: Floats = readings.take(places, 1)
+        for row in digitals if self._bits else ():
+            row[:] = self._digitals = np.where(
+                np.isin(row, (0, 1)), row != inverted, self._digitals
+            )
+        return digitals
+
+    def _frame(self, instant_s: float, body: bytes) -> bytes:
         time_base = self.configuration.time_base
         whole, fraction = divmod(round(instant_s * time_base), time_base)
         return Frame(Kind.DATA, self.idcode, whole, fraction, body).encode()

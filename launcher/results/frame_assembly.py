@@ -85,6 +85,8 @@ class Assembly:
     def _outliers(self, failed: np.ndarray) -> Outliers:
         found = [np.zeros((0, OUTLIER_FIELDS))]
         for area, finished in self.parts.items():
+            if not finished.outliers:
+                continue
             rows, meters = _matrix(finished.outliers, OUTLIER_FIELDS), self.tracked.meters_of[area]
             fit = (rows[:, :2] >= 0) & (rows[:, :2] < (len(failed), len(meters)))
             found.append(rows := rows[fit.all(axis=1)])

@@ -1,8 +1,10 @@
 """Frames against snapshots, on MATPOWER cases and the built-in feeder."""
 
+import numpy as np
 import pytest
 
 from launcher.formats.detection import load_grid
+from launcher.runtime import series_flow
 from tests.metering.small_case import (
     BUSES,
     LINES,
@@ -15,7 +17,7 @@ from tests.metering.small_case import (
     line,
     write_case,
 )
-from tests.tracked.support import Bench, everywhere, meter
+from tests.tracked.support import Bench, everywhere, meter, simulated
 
 OK, PARTIAL = "converged", "partial"
 KINDS = {"phasors": PHASORS, "polar": POLAR, "scada": SCADA}
@@ -77,6 +79,26 @@ def test_switches_taps_and_missing_readings(tmp_path, name, cost):
         held |= step
         frames.append(grid.frame(held, turn=125.0 * number, lost=0.05))
     grid.check(frames, [OK] * 6 + [PARTIAL, OK], cost=cost)
+
+
+def test_nothing_stale_is_kept_from_one_batch_to_the_next(tmp_path, monkeypatch):
+    """Each change lies in one area, and alters what the others can tell."""
+    grid, frames = bench(tmp_path, SWITCHED, PHASORS, POSITIONS, areas=3), []
+    usual = {"ring": 1, "high": 0.98, "new": 1}
+    changes = [({}, ()), ({"high": 1.05}, ()), ({"ring": 0}, ())]
+    changes += [({}, [m.id for m in grid.meters if m.bus in ends]) for ends in ("156", "234", "25")]
+    for positions, without in changes:
+        for pair in ((usual, ()), (usual | positions, without)):
+            frame = grid.frame(pair[0], without=pair[1])
+            wrong = [name for name in frame if name.startswith("i_re")][:2]
+            frames += [frame | {name: frame[name] + 0.05} for name in wrong]
+    wanted = simulated(grid.problem(), frames, cost="wls")
+    monkeypatch.setattr(series_flow, "SHARED_FACTORS", (2**20, 2, 4))
+    found = simulated(grid.problem(), frames, cost="wls")
+    assert {frame.status for frame in wanted} == {OK, PARTIAL} and wanted[0].outliers
+    for one, other in zip(found, wanted, strict=True):
+        assert (one.status, one.outliers) == (other.status, other.outliers)
+        np.testing.assert_allclose(one.points, other.points, 0, 1e-8)
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,4 @@
-"""Data frames. A configuration fixes their layout, so one `struct` reads or writes all of one."""
+"""Data frames. A configuration fixes their layout, so all of one is read or written at once."""
 
 import struct
 
@@ -25,7 +25,8 @@ class Layout:
         stations = configuration.stations
         codes, roles = map("".join, zip(*map(_fields, stations), strict=True))
         self._struct = struct.Struct(">" + codes)
-        self._is_integer = [code != "f" for code in codes]
+        self._is_float = np.array([code == "f" for code in codes])
+        self._is_in_float = np.repeat(self._is_float, 1 + self._is_float)  # for each 16 bits
         at = {role: np.flatnonzero(np.array(list(roles)) == role) for role in "spfad"}
         self._stats, self._firsts, self._frequencies, self._analogs, self._words = at.values()
         self._seconds = self._firsts + 1
@@ -91,20 +92,26 @@ class Layout:
         return np.where(self._float_frequency, values, counted)
 
     def pack(self, stats: Ints, phasors: Complexes, analogs: Floats, digitals: Floats) -> bytes:
-        """The body of a frame at nominal frequency. A value that does not fit is sent as absent."""
-        raw = np.zeros(len(self._is_integer))
-        raw[self._stats] = stats
-        raw[self._frequencies] = self._nominal_hz * self._float_frequency
-        raw[self._firsts], raw[self._seconds] = self._phasor_fields(phasors)
-        if len(analogs):
+        """The body of a frame at nominal frequency; or given a row for each, of several in turn.
+
+        A value that does not fit is sent as absent.
+        """
+        frames = phasors.shape[:-1]
+        raw = np.zeros((*frames, len(self._is_float)))
+        raw[..., self._stats] = stats
+        raw[..., self._frequencies] = self._nominal_hz * self._float_frequency
+        raw[..., self._firsts], raw[..., self._seconds] = self._phasor_fields(phasors)
+        if analogs.size:
             values = (analogs - self._offsets) / self._analog_steps
             unfit = self._counted & ~(np.abs(values) <= 0x7FFF)
-            raw[self._analogs] = np.where(unfit, ABSENT, values)
-        if len(digitals):
-            raw[self._words] = np.packbits(digitals == 1, bitorder="little").view("<u2")
+            raw[..., self._analogs] = np.where(unfit, ABSENT, values)
+        if digitals.size:
+            raw[..., self._words] = np.packbits(digitals == 1, -1, "little").view("<u2")
         raw[np.abs(raw) > LARGEST_FLOAT] = np.nan
-        fields = zip(raw.tolist(), self._is_integer, strict=True)
-        return self._struct.pack(*[round(value) if whole else value for value, whole in fields])
+        words = np.empty((*frames, len(self._is_in_float)), ">u2")
+        words[..., self._is_in_float] = raw[..., self._is_float].astype(">f4", "C").view(">u2")
+        words[..., ~self._is_in_float] = np.rint(raw[..., ~self._is_float]).astype(np.int64)
+        return words.tobytes()
 
     def _phasor_fields(self, phasors: Complexes) -> tuple[Floats, Floats]:
         if not (self._has_polar or self._has_integers):

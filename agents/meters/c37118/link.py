@@ -132,12 +132,12 @@ class PmuLink:
         assert self._socket is not None
         data = bytearray()
         try:
-            if not self._address.is_udp:
-                piece = self._socket.recv(MAX_BYTES // 4)
-                return piece, None if piece else "it closed the connection"
             for _ in range(MAX_READS):
-                data += self._socket.recv(MAX_FRAME_BYTES)
-                if len(data) > MAX_BYTES:
+                data += (piece := self._socket.recv(MAX_FRAME_BYTES))
+                if not (piece or self._address.is_udp):
+                    return bytes(data), "it closed the connection"
+                is_drained = not self._address.is_udp and len(piece) < MAX_FRAME_BYTES
+                if is_drained or len(data) > MAX_BYTES:
                     break
         except BlockingIOError:
             pass

@@ -15,11 +15,12 @@ T0 = 1_800_000_000
 class Area:
     """Source k has one meter, whose reading is the time of its stamp, from T0."""
 
-    def __init__(self, *types, hold_s=10.0, rate_hz=60):
+    def __init__(self, *types, hold_s=10.0, rate_hz=60, batch_frames=1):
         meters = [LiveMeter(f"m{k}", t, f"c37118://pmu/{k}", "X") for k, t in enumerate(types)]
         self.alignment = Alignment(LiveSources(meters, hold_s, 100.0))
         self.streams = list(self.alignment.streams.values())
         self.rate_hz, self.now_s, self.arrivals, self.frames = rate_hz, T0, [], []
+        self.batch_frames, self.wakes = batch_frames, 0
 
     def plays(self, source, rate_hz, start_s, end_s, lag_s=0.01, clock_error_s=0):
         for slot in range(math.ceil(start_s * rate_hz), math.ceil(end_s * rate_hz)):
@@ -35,8 +36,11 @@ class Area:
                 self.frames.append((instant_s, self.now_s - T0 - instant_s, *readings))
             assert self.alignment.due_s > self.now_s
             next_s = min(self.alignment.due_s, self.arrivals[0][0] if self.arrivals else math.inf)
+            if (rested_s := self.alignment.needless_until_s(self.batch_frames)) > self.now_s:
+                next_s = rested_s
             if next_s > T0 + end_s:
                 return
+            self.wakes += 1
             self.now_s = max(self.now_s, next_s)
             while self.arrivals and self.arrivals[0][0] <= self.now_s:
                 _, source, stamp_s, rate_hz = heapq.heappop(self.arrivals)
@@ -68,6 +72,23 @@ def test_phasors_of_different_rates_meet_only_at_their_common_instants():
     assert delays[slots % 6 == 3] == pytest.approx(0.01, abs=1e-5)
     assert delays[slots % 6 == 0] == pytest.approx(0.03, abs=1e-5)
     assert area.states() == ["ok"] * 4
+
+
+@pytest.mark.parametrize("batch_frames", [4, 24])
+@pytest.mark.parametrize("lag_s", [0.001, 0.03])
+def test_resting_within_a_batch_changes_no_reading_and_delays_no_batch(batch_frames, lag_s):
+    eager, resting = areas = [Area(*["v_re"] * 3, batch_frames=n) for n in (1, batch_frames)]
+    for area in areas:
+        area.plays(0, 60, 0, 4, lag_s)
+        area.plays(1, 20, 0, 4, lag_s)
+        area.plays(2, 60, 0, 4, lag_s + 0.13)
+        area.run_until(3.9)
+    (instants, delays, *readings), wanted = resting.between(2, 3.6), eager.between(2, 3.6)
+    np.testing.assert_array_equal([instants, *readings], np.delete(wanted, 1, 0))
+    assert np.isnan(readings[2]).all() and resting.states() == ["ok", "ok", "late"]
+    last = np.round(instants * 60) % batch_frames == batch_frames - 1
+    assert delays[last] == pytest.approx(wanted[1][last], abs=0.0011)
+    assert resting.wakes < 0.75 * eager.wakes
 
 
 def test_a_source_that_stops_is_waited_for_briefly_then_named_then_taken_up_again():
