@@ -15,18 +15,16 @@ import signal
 import sys
 import time
 import traceback
+from collections.abc import Callable
 from pathlib import Path
 from typing import NoReturn
-
-from agents.loop import run_bundle
-from agents.rehearsal import rehearse
 
 GRACE_S = 1.0
 
 
 class Server:
-    def __init__(self, folder: Path) -> None:
-        self._folder = folder
+    def __init__(self, folder: Path, run_bundle: Callable[[Path, int], int]) -> None:
+        self._folder, self._run_bundle = folder, run_bundle
         self._areas: dict[int, int] = {}  # by pid
         # Only this process keeps the writing end, so agents see it close if we are killed.
         self._lifeline, self._lifeline_end = os.pipe()
@@ -79,7 +77,7 @@ class Server:
             log = os.open(self._folder / f"{area}.log", os.O_WRONLY | os.O_CREAT | os.O_APPEND)
             for source, target in ((os.open(os.devnull, os.O_RDONLY), 0), (log, 1), (log, 2)):
                 os.dup2(source, target)
-            status = run_bundle(self._folder / f"{area}.json", self._lifeline)
+            status = self._run_bundle(self._folder / f"{area}.json", self._lifeline)
         except BaseException:
             traceback.print_exc()
         finally:
@@ -98,9 +96,14 @@ class Server:
 
 
 def main() -> NoReturn:
+    gc.disable()  # the launcher is waiting, and imports leave little garbage
+    from agents.loop import run_bundle
+    from agents.rehearsal import rehearse
+
     rehearse()
     gc.freeze()  # or the collector would copy every page into every agent
-    server = Server(Path(sys.argv[1]))
+    gc.enable()
+    server = Server(Path(sys.argv[1]), run_bundle)
     try:
         server.serve()
     finally:
