@@ -28,6 +28,7 @@ class Link:
         self._queued_count = 0
         self._overtaken: bytes | None = None
         self._busy_until_s = 0.0
+        self._faults = schedule.faults(sender, receiver, 0.0)
         self._look_up(0.0)
 
     @property
@@ -69,8 +70,11 @@ class Link:
         return frames
 
     def _look_up(self, now_s: float) -> None:
-        self._faults = self._schedule.faults(*self._ends, now_s)
-        self._chain = (faults := self._faults).chain()
+        faults = self._schedule.faults(*self._ends, now_s)
+        # The backlog goes at the new rate, or a slow spell would block the link long after its end.
+        backlog_kbit = max(self._busy_until_s - now_s, 0.0) * (self._faults.rate_kbit or 0.0)
+        self._busy_until_s = now_s + (backlog_kbit / faults.rate_kbit if faults.rate_kbit else 0.0)
+        self._faults, self._chain = faults, faults.chain()
         slows = faults.delay_ms or faults.jitter_ms or faults.rate_kbit
         self._only_loses = not (slows or faults.corrupt or faults.reorder or faults.duplicate)
         self._cut = self._schedule.is_cut(*self._ends, now_s)

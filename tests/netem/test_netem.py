@@ -7,7 +7,7 @@ from launcher.files.errors import InputError
 from launcher.job.faults import schedule_of
 from launcher.job.settings import Settings
 from netem.link import QUEUE_FRAMES, Link
-from netem.schedule import Faults, Schedule
+from netem.schedule import Faults, Rule, Schedule
 
 
 def link(seed=0, ends=(1, 2), **faults):
@@ -98,6 +98,16 @@ def test_a_rate_limit_passes_that_many_bits():
         shim.offer(bytes(100), tick / 1000)
         arrived += 100 * len(shim.take_due(tick / 1000))
     assert 8 * arrived / 10 == pytest.approx(80_000, rel=0.01)
+
+
+@pytest.mark.parametrize("later_kbit", [None, 8000])
+def test_a_slow_spell_does_not_block_the_link_once_it_is_over(later_kbit):
+    rules = Rule(rate_kbit=later_kbit), Rule(rate_kbit=0.1, for_s=1.0)
+    shim = Link(Schedule(link=rules), 0, 1, 2)
+    shim.offer(bytes(1000), 0.0)
+    shim.offer(b"during", 0.5)
+    shim.offer(b"after", 1.0)
+    assert (shim.take_due(1.01), shim.dropped) == ([b"after"], 1)
 
 
 def test_the_queue_is_bounded():
