@@ -41,6 +41,12 @@ class Peer:
             other.id: Inbox(Link(schedule, seed, other.id, task.id), other.max_bytes, now_s)
             for other in task.neighbours
         }
+        # The links that only passes use. A call to them may have no other way in.
+        self._spares = {
+            other: Link(schedule, seed, other, task.id)
+            for other in task.linked
+            if other not in self.inboxes
+        }
         self._heard: dict[int, tuple[int, int]] = {}
         self._calm = Calm(self.inboxes, task.reach, task.method.threshold)
         self._cost = local_cost(task.model, task.method.penalty)
@@ -97,7 +103,8 @@ class Peer:
     @property
     def next_due_s(self) -> float:
         """When the shim next has a frame to deliver."""
-        return min((inbox.shim.next_due_s for inbox in self.inboxes.values()), default=math.inf)
+        shims = *(inbox.shim for inbox in self.inboxes.values()), *self._spares.values()
+        return min((shim.next_due_s for shim in shims), default=math.inf)
 
     def transmit(self) -> bytes | None:
         """The frame to broadcast, or None from an area that has diverged or failed."""
@@ -118,6 +125,8 @@ class Peer:
         """Hand a frame that came over a neighbour's link to that link's shim."""
         if sender in self.inboxes:
             self.inboxes[sender].offer(frame, now_s)
+        elif sender in self._spares and frame.startswith(self._passes_topic):
+            self._spares[sender].offer(self._passes_topic, now_s)
 
     def gives_way(self, now_s: float) -> bool:
         """Whether to turn to passes, which go around a dead link: here, or one heard of."""
@@ -131,6 +140,8 @@ class Peer:
         """Take in what the shims let through by now, and say whether any of it was news."""
         news = False
         self._absent = []
+        for shim in self._spares.values():
+            self._called_to_passes |= bool(shim.take_due(now_s))
         for sender, inbox in self.inboxes.items():
             for frame in inbox.shim.take_due(now_s):
                 if self.task.passes is not None and frame.startswith(self._passes_topic):
