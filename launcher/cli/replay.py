@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from launcher.cli.options import PROBLEM, option
+from launcher.cli.options import PHASES_HELP, PROBLEM, option
 from launcher.cli.terminal import say
 from launcher.files.limits import require_range
 
@@ -35,6 +35,7 @@ def replay(
         int | None, option(PLAYING, "End after this many.", metavar="N", default="all")
     ] = None,
     loop: Annotated[bool, option(PLAYING, "At the end, begin again.", "--loop")] = False,
+    three_phase: Annotated[bool, option(PROBLEM, PHASES_HELP, "--three-phase")] = False,
 ) -> None:
     """Play recorded readings as the PMUs and MQTT meters that the meter table names.
 
@@ -51,7 +52,8 @@ def replay(
     from launcher.loading.tracked import tracked_problem
     from launcher.replay import recording
 
-    tracked = tracked_problem(load_problem(topology, measurements, areas=1, tracking=True))
+    problem = load_problem(topology, measurements, areas=1, three_phase=three_phase, tracking=True)
+    tracked = tracked_problem(problem)
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     with contextlib.suppress(KeyboardInterrupt):
         recording.replay(tracked, series, rate_hz, frames, loop, say)

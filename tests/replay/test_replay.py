@@ -18,6 +18,7 @@ from launcher.tracked.sources import live_sources
 from tests import support
 from tests.agents.meters import wireshark
 from tests.agents.meters.feeds import frames_until, free_port, mosquitto
+from tests.formats.pgm.town import town, write
 from tests.warm import WarmProcess
 
 VOLTS, AMPERES = 4160 / 3**0.5, 1e6 / 3**0.5 / 4160
@@ -58,6 +59,16 @@ def connect(port, process):
             return socket.create_connection(("127.0.0.1", port), support.PATIENCE_S)
         assert time.monotonic() < deadline_s and process.returncode is None
         time.sleep(0.01)
+
+
+def all_frames(port, process, *orders):
+    """What PMU 7 sends after these commands, until the replay ends."""
+    with connect(port, process) as client, client.makefile("rb") as stream:
+        for order in orders:
+            client.sendall(command(order, 7, time.time()))
+        frames = Splitter().feed(stream.read())
+    process.finish(support.PATIENCE_S)
+    return frames
 
 
 @contextlib.contextmanager
@@ -104,11 +115,7 @@ def test_a_feed_reads_back_the_series_from_pmus_and_a_broker(tmp_path):
 def test_tshark_reads_volts_and_amperes_from_the_first_frame_to_the_last(tmp_path):
     port = free_port()
     with replaying(*files(tmp_path, TABLE, **pmus(port)), "--rate", 50) as process:
-        with connect(port, process) as client, client.makefile("rb") as stream:
-            for order in (Command.SEND_HEADER, Command.SEND_CFG2, Command.START):
-                client.sendall(command(order, 7, time.time()))
-            frames = Splitter().feed(stream.read())
-        process.finish(support.PATIENCE_S)
+        frames = all_frames(port, process, Command.SEND_HEADER, Command.SEND_CFG2, Command.START)
     assert "Played 4 frames" in process.said
     _, told, *data = wireshark.dissect([frame.encode() for frame in frames])
     assert "50 frame(s) per second" in told and len(data) == 4
@@ -120,6 +127,21 @@ def test_tshark_reads_volts_and_amperes_from_the_first_frame_to_the_last(tmp_pat
         assert (names, units) == (("V", "I"), ("V", "A"))
         assert values == pytest.approx(wanted, rel=2e-5)
         assert ", -20.000" in text and "word #1: 0x0001" in text
+
+
+@wireshark.needs_tshark
+def test_one_phase_of_a_power_grid_model_grid_is_played_in_its_volts(tmp_path):
+    port, grid = free_port(), town()
+    table = "id,type,bus,phase,sigma,source,channel\n"
+    table += "re,v_re,1,b,0.001,{tcp}/7,Vb\nim,v_im,1,b,0.001,{tcp}/7,Vb\n"
+    words = [*files(tmp_path, table, frames=1, **pmus(port)), "--three-phase"]
+    words[words.index("ieee123")] = write(tmp_path / "input.json", grid)
+    with replaying(*words) as process:
+        frames = all_frames(port, process, Command.SEND_CFG2, Command.START)
+    _, data = wireshark.dissect([frame.encode() for frame in frames])
+    ((name, _, value),) = wireshark.phasors(data)
+    (rated,) = [node["u_rated"] for node in grid["node"] if node["id"] == 1]
+    assert (name, value) == ("Vb", pytest.approx(rated / 3**0.5 * (0.98 - 0.02j), rel=2e-5))
 
 
 @pytest.mark.parametrize(
