@@ -23,8 +23,8 @@ lint: .venv/has-test .venv/has-lint
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-docker-test: .venv/has-test .venv/has-docker  ## Needs a Docker engine
-	$(PYTEST) -m docker $(ARGS)
+docker-test: .venv/has-test .venv/has-docker  ## Needs a Docker engine; or root, with OWN_ENGINE=1
+	$(if $(OWN_ENGINE),$(BIN)/python -m tests.deploy.own_engine env) $(PYTEST) -m docker --exitfirst $(ARGS)
 
 lab-test: .venv/has-test  ## Needs root, sshd, iproute2 and nftables
 	$(PYTEST) -m lab $(ARGS)

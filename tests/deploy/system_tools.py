@@ -19,7 +19,7 @@ def call(*arguments, check=True, **options):
 
 
 def succeeds(*arguments):
-    return subprocess.run(arguments, capture_output=True).returncode == 0
+    return subprocess.run(arguments, capture_output=True, timeout=TOOL_PATIENCE_S).returncode == 0
 
 
 def download_wheels(cache, python_version, requirements, user="lab"):

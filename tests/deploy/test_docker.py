@@ -5,7 +5,6 @@ import os
 import secrets
 import shutil
 import tomllib
-import urllib.request
 
 import pytest
 
@@ -174,8 +173,7 @@ async def test_the_live_file_estimates_with_or_without_its_monitor(clone, first_
     try:
         live.compose("up", "--detach", "--no-build")
         first = await new_run(before)
-        direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
-        assert b"<html" in direct.open(f"http://{place}/", timeout=60).read()
+        assert "<html" in page_on_the_engines_host(f"http://{place}/")
         live.compose("stop", "monitor")
         call("docker", "start", live.container("monitor"))
         second = await new_run({*before, first})
@@ -185,6 +183,15 @@ async def test_the_live_file_estimates_with_or_without_its_monitor(clone, first_
     assert_worked_in_between(first, second)
     assert_follows_the_emulated_grid(second)
     assert len({report["host"] for report in telemetry(second).values()}) == 13
+
+
+def page_on_the_engines_host(url):
+    script = (
+        "import sys, urllib.request as web; direct = web.build_opener(web.ProxyHandler({})); "
+        "print(direct.open(sys.argv[1], timeout=60).read())"
+    )
+    visitor = ["docker", "run", "--rm", "--network=host", "--entrypoint=python", NAME]
+    return call(*visitor, "-c", script, url)
 
 
 def assert_confined(container, own_file):
