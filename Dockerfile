@@ -14,7 +14,7 @@ FROM ${BASE}
 COPY --from=build /opt/rbj /opt/rbj
 ENV PATH=/opt/rbj/bin:$PATH
 # To keep the image small, compile only the modules that a run imports.
-RUN python -c "import agents.loop, zmq.auth.thread" \
+RUN python -c "import agents.runtime.loop, zmq.auth.thread" \
  && python -c "import launcher.cli.present, launcher.cli.container, launcher.deploy.plan" \
  && install -d -o 10001 -g 10001 /state
 USER 10001:10001

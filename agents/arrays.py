@@ -12,6 +12,9 @@ Ints: TypeAlias = np.ndarray[tuple[Any, ...], np.dtype[np.int64]]
 Complexes: TypeAlias = np.ndarray[tuple[Any, ...], np.dtype[np.complex128]]
 Flags: TypeAlias = np.ndarray[tuple[Any, ...], np.dtype[np.bool_]]
 
+# No measurement comes near this, and squares of larger numbers would overflow in an update.
+MAX_MAGNITUDE = 1e100
+
 
 def to_plain(value: object) -> Any:
     """msgspec's `enc_hook`: an array becomes a list, with complex numbers as re, im in turn."""
@@ -86,3 +89,10 @@ def largest(values: Floats) -> float:
 
 def if_finite(number: float) -> float | None:
     return number if math.isfinite(number) else None
+
+
+def group(keys: Ints) -> dict[int, Ints]:
+    """The positions at which each key stands, in rising order."""
+    order = np.argsort(keys, kind="stable")
+    distinct, firsts = np.unique(keys[order], return_index=True)
+    return dict(zip(distinct.tolist(), np.split(order, firsts[1:]), strict=False))

@@ -8,7 +8,7 @@ import typer
 from typer.core import TyperCommand, TyperGroup
 
 from agents import ONE_BLAS_THREAD, __version__
-from agents.host.open_files import raise_open_file_limit
+from agents.runtime.open_files import raise_open_file_limit
 
 
 def _with_bare_switches(parameters: list[Any]) -> list[Any]:
@@ -72,7 +72,7 @@ def agent(
     """
     limit_blas_threads()
     raise_open_file_limit()
-    from agents.loop import run_bundle
+    from agents.runtime.loop import run_bundle
 
     raise typer.Exit(run_bundle(bundle))
 

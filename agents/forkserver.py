@@ -97,8 +97,8 @@ class Server:
 
 def main() -> NoReturn:
     gc.disable()  # the launcher is waiting, and imports leave little garbage
-    from agents.loop import run_bundle
-    from agents.rehearsal import rehearse
+    from agents.runtime.loop import run_bundle
+    from agents.runtime.rehearsal import rehearse
 
     rehearse()
     gc.freeze()  # or the collector would copy every page into every agent

@@ -12,11 +12,11 @@ from statistics import NormalDist
 import numpy as np
 
 import rbj
-from launcher.formats.detection import load_grid
 from launcher.grid.model import Grid
-from launcher.metering.grid_problem import grid_problem
-from launcher.metering.readings import true_values
-from launcher.metering.synthetic.synthetic_readings import synthesise
+from launcher.inputs.formats.detection import load_grid
+from launcher.inputs.meters.readings import true_values
+from launcher.inputs.synthetic.synthetic_readings import synthesise
+from launcher.problems.grids.snapshot import grid_problem
 from tests.metering.trust import dense
 
 # The kind of meters, their share of outliers, the costs, and how many sets for each seed asked for.

@@ -9,19 +9,19 @@ from msgspec.structs import replace as restruct
 
 from benchmarks.support.figures import judge, show
 from launcher.deploy.local import LocalBackend
-from launcher.formats.detection import load_grid
+from launcher.inputs.formats.detection import load_grid
+from launcher.inputs.synthetic.synthetic_readings import synthesise
 from launcher.job.settings import Settings
 from launcher.job.tasks import Job, make_job
-from launcher.metering.grid_problem import grid_problem
-from launcher.metering.synthetic.synthetic_readings import synthesise
-from launcher.runtime.supervision import run
+from launcher.problems.grids.snapshot import grid_problem
+from launcher.run.supervision import run
 
 REPEATS = 2
 
 
 def solve_s(job: Job) -> float:
     # The launcher would make up for the missing passes, after solve_s has been taken.
-    unjudged = patch("launcher.results.result.trust_of", return_value=None)
+    unjudged = patch("launcher.outputs.results.result.trust_of", return_value=None)
     with contextlib.closing(LocalBackend()) as backend, unjudged:
         result = asyncio.run(run(job, backend))
     assert result.converged and result.solve_s is not None, result.reason

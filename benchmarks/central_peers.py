@@ -15,8 +15,8 @@ import rbj
 from agents.arrays import Complexes
 from benchmarks.support.figures import judge, seconds, show
 from benchmarks.support.peer_model import VOLTS, peer_model
-from launcher.formats.pandapower.net import read_pandapower
 from launcher.grid.model import Grid
+from launcher.inputs.formats.pandapower.net import read_pandapower
 
 SEEDS = 21
 OURS = "rbj, solve_s"

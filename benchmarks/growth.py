@@ -12,7 +12,7 @@ from benchmarks.support.inputs import CASES
 from launcher.job.central import solve_centrally
 from launcher.job.settings import Settings
 from launcher.job.tasks import make_job
-from launcher.runtime.virtual_network import VirtualNetwork
+from launcher.run.virtual_network import VirtualNetwork
 
 # Two grids of one family, 7 times apart; ratios are scaled to 10 times by their own exponent.
 SMALL, LARGE = ("case_ACTIVSg10k", 10_000, 71), ("case_ACTIVSg70k", 70_000, 500)

@@ -14,13 +14,13 @@ import numpy as np
 import psutil
 import zmq
 
-from agents.algorithms import elimination
 from agents.free.peer import Peer
+from agents.numerics import elimination
 from benchmarks.support.figures import judge, seconds, show
 from benchmarks.support.inputs import LAUNCH, feeder
 from launcher.job.settings import Settings
 from launcher.job.tasks import make_job
-from launcher.runtime.virtual_network import VirtualNetwork
+from launcher.run.virtual_network import VirtualNetwork
 
 REPEATS, BATCH = 7, 100
 SETTLE_S, IDLE_S = 15, 10  # the timers have backed off in full after 13 s

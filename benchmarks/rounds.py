@@ -5,8 +5,8 @@ from benchmarks.support.inputs import feeder
 from launcher.job.central import solve_centrally
 from launcher.job.settings import Settings
 from launcher.job.tasks import Job, make_job
-from launcher.runtime.virtual_network import VirtualNetwork
-from netem.link import Link
+from launcher.run.virtual_network import VirtualNetwork
+from netem.link import Shim
 
 SEEDS = 21
 
@@ -14,7 +14,7 @@ SEEDS = 21
 def flooding_rounds(job: Job) -> int:
     """Until every area has heard of every other, through the very drops that the solver meets."""
     ends = [(a, b) for b, others in job.routes.neighbours.items() for a in others]
-    links = {(a, b): Link(job.schedule, job.settings.seed, a, b) for a, b in ends}
+    links = {(a, b): Shim(job.schedule, job.settings.seed, a, b) for a, b in ends}
     known, rounds = {area: {area} for area in job.tasks}, 0
     while any(len(heard) < len(known) for heard in known.values()):
         before, rounds = dict(known), rounds + 1

@@ -26,8 +26,8 @@ from benchmarks.central_peers import (
 from benchmarks.support.figures import judge, seconds, show
 from benchmarks.support.inputs import synthetic_series, timed_launch
 from benchmarks.support.peer_model import VOLTS, peer_model
-from launcher.formats.detection import load_grid
-from launcher.metering.synthetic.synthetic_readings import synthesise
+from launcher.inputs.formats.detection import load_grid
+from launcher.inputs.synthetic.synthetic_readings import synthesise
 
 REPEATS = 3
 # The frames of each grid, and the most that one may cost in the peer's snapshots.

@@ -18,18 +18,18 @@ from pathlib import Path
 from typing import Any
 
 from launcher.deploy.local import LocalBackend
-from launcher.displays.outlets import Outlets, open_displays
 from launcher.files.errors import InputError
 from launcher.job.settings import Settings
 from launcher.job.tasks import Job
 from launcher.job.tracking import job_for
-from launcher.loading.problems import reloaded
-from launcher.problem.parts import Problem
-from launcher.results.result import Result
-from launcher.runtime import simulator
-from launcher.runtime.frame_stream import Frame, FrameStream
-from launcher.runtime.supervision import run
-from launcher.runtime.tracker import Audience
+from launcher.outputs.displays.outlets import Outlets, open_displays
+from launcher.outputs.results.result import Result
+from launcher.problems.loading.problems import reloaded
+from launcher.problems.parts import Problem
+from launcher.run import simulator
+from launcher.run.frame_stream import Frame, FrameStream
+from launcher.run.supervision import run
+from launcher.run.tracker import Audience
 
 
 def launch(
@@ -196,7 +196,7 @@ def _reported(result: Result, wanted: bool) -> Result:
     """A report that cannot be written is no reason to lose the result."""
     if wanted and result.folder is not None:
         try:
-            from launcher.report import write_report
+            from launcher.outputs.report import write_report
 
             write_report(result.folder)
         except Exception as error:

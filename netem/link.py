@@ -12,7 +12,7 @@ QUEUE_BYTES = 32 * 2**20
 BACKLOG_S = 0.25
 
 
-class Link:
+class Shim:
     def __init__(self, schedule: Schedule, seed: int, sender: int, receiver: int) -> None:
         self.passed = 0
         self.dropped = 0

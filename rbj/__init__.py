@@ -11,12 +11,12 @@ This is the only public Python surface. It re-exports, and holds no logic.
 from agents import __version__
 from launcher.api import launch, launch_async, simulate, track, track_async
 from launcher.files.errors import InputError
-from launcher.loading.problems import load_problem as load
-from launcher.loading.problems import sensor_network
-from launcher.problem.custom import Area, check_derivatives, custom_problem
-from launcher.problem.parts import Problem
-from launcher.results.result import Result
-from launcher.runtime.frame_stream import Frame
+from launcher.outputs.results.result import Result
+from launcher.problems.custom import Area, check_derivatives, custom_problem
+from launcher.problems.loading.problems import load_problem as load
+from launcher.problems.loading.problems import sensor_network
+from launcher.problems.parts import Problem
+from launcher.run.frame_stream import Frame
 
 __all__ = [
     "Area",

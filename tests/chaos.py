@@ -23,18 +23,18 @@ from msgspec.structs import replace as restruct
 
 import rbj
 from launcher.files.tables import write_table
-from launcher.formats.detection import load_grid
+from launcher.inputs.formats.detection import load_grid
+from launcher.inputs.meters.meter_ids import as_meters
+from launcher.inputs.synthetic.synthetic_readings import synthesise
 from launcher.job.central import solve_centrally
 from launcher.job.exchange import Pace
 from launcher.job.settings import Settings
 from launcher.job.tasks import make_job
 from launcher.job.tracking import job_for
-from launcher.metering.grid_problem import grid_problem
-from launcher.metering.synthetic.synthetic_readings import synthesise
-from launcher.metering.table.meter_ids import as_meters
-from launcher.runtime.simulator import simulate
-from launcher.runtime.tracker import Audience
-from launcher.runtime.virtual_network import ROUND_S, VirtualNetwork
+from launcher.problems.grids.snapshot import grid_problem
+from launcher.run.simulator import simulate
+from launcher.run.tracker import Audience
+from launcher.run.virtual_network import ROUND_S, VirtualNetwork
 from netem.schedule import FOREVER_S, Crash, Partition, Pause, Rule, Schedule
 
 CALM_ROUNDS = 2000  # of the area that wakes least often

@@ -13,19 +13,20 @@ from pathlib import Path
 
 import numpy as np
 
-from agents import bundle, telemetry
 from agents.free.peer import Peer
-from agents.meters.alignment import Alignment
-from agents.meters.c37118 import configuration
-from agents.meters.c37118.configuration import Channel, Configuration, Station
-from agents.meters.c37118.data import Layout
-from agents.meters.c37118.dialogue import Dialogue
-from agents.meters.c37118.frames import Frame, Kind
-from agents.meters.mqtt.link import Topic
-from agents.meters.sources import LiveMeter, LiveSources
+from agents.messages import telemetry
+from agents.runtime import bundle
+from agents.sources.addresses import LiveMeter, LiveSources
+from agents.sources.alignment import Alignment
+from agents.sources.c37118 import configuration
+from agents.sources.c37118.configuration import Channel, Configuration, Station
+from agents.sources.c37118.data import Layout
+from agents.sources.c37118.dialogue import Dialogue
+from agents.sources.c37118.frames import Frame, Kind
+from agents.sources.mqtt.link import Topic
 from launcher.job.settings import CHOICES, Settings
 from launcher.job.tasks import make_job
-from launcher.loading.problems import sensor_network
+from launcher.problems.loading.problems import sensor_network
 
 
 @functools.cache

@@ -6,10 +6,10 @@ from pathlib import Path
 import pytest
 
 import rbj
-from agents import bundle
 from agents.free.peer import Peer
-from agents.passes import wire
-from agents.peers import new_peer
+from agents.runtime import bundle
+from agents.runtime.peers import new_peer
+from agents.tree import wire
 from launcher.deploy.hosts import read_hosts
 from launcher.deploy.plan import job_of, read_plan
 from tests.support import ROOT, command, read_csv, read_json

@@ -19,13 +19,13 @@ _CONTEXT = multiprocessing.get_context("forkserver")
 _CONTEXT.set_forkserver_preload(
     [
         __name__,
-        "agents.loop",
+        "agents.runtime.loop",
         "launcher.cli.launch",
         "launcher.cli.main",
         "launcher.cli.present",
         "launcher.deploy.targets",
-        "launcher.formats.opendss.engine",
-        "launcher.report.page",
+        "launcher.inputs.formats.opendss.engine",
+        "launcher.outputs.report.page",
         "rbj",
         "typer.rich_utils",
     ]

@@ -1,1 +1,1 @@
-"""The peer of the free exchange and of the paper's algorithms, its pacing and its stopping rule."""
+"""The free exchange: the paper's algorithms, and belief propagation. It has no socket or clock."""

@@ -4,19 +4,19 @@ import math
 
 import numpy as np
 
-from agents import packet as wire
-from agents.algorithms import ALGORITHMS
-from agents.algorithms.contract import Algorithm, Message, WrongShapeError
 from agents.arrays import if_finite, largest
+from agents.free.algorithms import ALGORITHMS
 from agents.free.calm import Calm
-from agents.inbox import Inbox
+from agents.free.contract import Algorithm
+from agents.messages import packet as wire
+from agents.messages.inbox import Inbox
+from agents.messages.packet import BadPacketError, Message, Packet, WrongShapeError
+from agents.messages.task import Task
+from agents.messages.telemetry import Report, State
 from agents.models.costs import local_cost
 from agents.models.custom import CostError
-from agents.packet import BadPacketError, Packet
-from agents.passes.wire import topic
-from agents.task import Task
-from agents.telemetry import Report, State
-from netem.link import Link
+from agents.tree.wire import topic
+from netem.link import Shim
 from netem.schedule import Schedule
 
 # An algorithm may stop waiting for a neighbour that has been silent for this long.
@@ -38,12 +38,12 @@ class Peer:
         self.x = task.start[: task.own]
         self.updates = self.sent = self.sent_bytes = 0
         self.inboxes = {
-            other.id: Inbox(Link(schedule, seed, other.id, task.id), other.max_bytes, now_s)
+            other.id: Inbox(Shim(schedule, seed, other.id, task.id), other.max_bytes, now_s)
             for other in task.neighbours
         }
         # The links that only passes use. A call to them may have no other way in.
         self._spares = {
-            other: Link(schedule, seed, other, task.id)
+            other: Shim(schedule, seed, other, task.id)
             for other in task.linked
             if other not in self.inboxes
         }

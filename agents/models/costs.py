@@ -12,8 +12,8 @@ from agents.arrays import Floats, largest, sum_by
 from agents.models import Model
 from agents.models.custom import CostError, CustomModel
 from agents.models.linear import LinearModel
-from agents.models.penalties import Curvature, Penalty
 from agents.models.phasor import PhasorModel
+from agents.numerics.penalties import Curvature, Penalty
 
 # The least share of the majorant's curvature to keep. A large floor steadies the first steps;
 # it sinks as the steps shrink, so that the last ones are true Newton steps.
@@ -21,7 +21,7 @@ FLOOR_FAR = 0.02
 FLOOR_NEAR = 1e-6
 # While warming up, no reading pulls harder than one that is 30 σ off. A wild one, such as
 # volts among per-unit values, would throw power-flow equations too far to come back.
-TAMING = Penalty("huber", delta=30.0)
+HUBER_WARM_UP = Penalty("huber", delta=30.0)
 
 
 class ResidualCost:
@@ -62,7 +62,7 @@ class ResidualCost:
             self._linearised = None
             if not self._tames_wild:
                 return entries, -r
-            roots = np.sqrt(TAMING.majorant(r))
+            roots = np.sqrt(HUBER_WARM_UP.majorant(r))
             return entries * roots[self.pattern[0]], -r * roots
         majorant = self.penalty.majorant(r)
         slopes = r * majorant

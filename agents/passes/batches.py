@@ -6,16 +6,21 @@ from functools import cached_property
 
 import numpy as np
 
-from agents.algorithms.contract import WrongShapeError
 from agents.arrays import Ints, marked
+from agents.estimation.elimination_plan import (
+    PLANNING,
+    EliminationPlan,
+    plan_elimination,
+    weakest_row,
+)
+from agents.estimation.solve import Solve
+from agents.messages.packet import WrongShapeError
+from agents.messages.task import Passes, Task
+from agents.models.objective import LEAST_SQUARES, objective, rows_of
 from agents.models.rows import Rows
-from agents.passes.conversation import Conversation, Parcel, Program
-from agents.passes.solving.fronts import Interior
-from agents.passes.solving.layout import LAYOUT, Layout, lay_out, weakest_row
-from agents.passes.solving.objective import LEAST_SQUARES, objective, rows_of
-from agents.passes.solving.solve import Solve
-from agents.passes.tree import Place
-from agents.task import Passes, Task
+from agents.numerics.qr import Interior
+from agents.tree.conversation import Conversation, Parcel, Program
+from agents.tree.spanning import TreePosition
 
 MOST_BATCHES = 4096
 
@@ -43,13 +48,13 @@ class Batches:
         self._running: dict[int, _Running] = {}
         self._forgotten = 0
 
-    def begin_again(self, place: Place) -> None:
+    def begin_again(self, place: TreePosition) -> None:
         """All that is in hand starts afresh, finished or not: a neighbour may need it again."""
         self._place, self.talks, self._running = place, {}, {}
         self._newest: dict[int, int] = {}  # the batch, from each sender
         self._awake: set[int] = set()  # the running batches that can go on
-        self._layout: Layout | None = None
-        self._laying = self._lay_out(self._talk(LAYOUT))
+        self._plan: EliminationPlan | None = None
+        self._planning = self._make_plan(self._talk(PLANNING))
         for frame, rows in sorted(self.rows.items()):
             self.open(frame, rows)
 
@@ -65,12 +70,12 @@ class Batches:
 
     def forget_before(self, frame: int) -> None:
         self._forgotten = frame
-        for old in [key for key in self.talks if LAYOUT < key < frame]:
+        for old in [key for key in self.talks if PLANNING < key < frame]:
             self.drop(old)
 
     def deliver(self, sender: int, parcel: Parcel) -> None:
-        self._newest[sender] = max(parcel.frame, self._newest.get(sender, LAYOUT))
-        if parcel.frame == LAYOUT or parcel.frame >= self._forgotten:
+        self._newest[sender] = max(parcel.frame, self._newest.get(sender, PLANNING))
+        if parcel.frame == PLANNING or parcel.frame >= self._forgotten:
             if len(self.talks) > MOST_BATCHES:
                 raise MisfitError(sender)
             self._talk(parcel.frame).deliver(sender, parcel)
@@ -87,16 +92,16 @@ class Batches:
 
     def ready(self) -> int | None:
         """The oldest batch that can go on."""
-        if self._layout is None:
-            return LAYOUT if self.talks[LAYOUT].can_go_on else None
+        if self._plan is None:
+            return PLANNING if self.talks[PLANNING].can_go_on else None
         return min(self._awake) if self._awake else None
 
     def advance(self, frame: int) -> Solve | None:
         """Run a batch until it must wait, and return it if it has finished."""
         try:
-            next(self._laying if frame == LAYOUT else self._running[frame].program)
+            next(self._planning if frame == PLANNING else self._running[frame].program)
         except StopIteration:
-            return None if frame == LAYOUT else self._running.pop(frame).solve
+            return None if frame == PLANNING else self._running.pop(frame).solve
         except WrongShapeError:
             raise MisfitError(self.talks[frame].speaker) from None
         finally:
@@ -114,12 +119,14 @@ class Batches:
             self.talks[frame] = Conversation(frame, self._place, self._post)
         return self.talks[frame]
 
-    def _lay_out(self, talk: Conversation) -> Program[None]:
-        self._layout = yield from lay_out(talk, self._passes, self._interior, self._weakest_row)
+    def _make_plan(self, talk: Conversation) -> Program[None]:
+        self._plan = yield from plan_elimination(
+            talk, self._passes, self._interior, self._weakest_row
+        )
 
     def _run(self, solve: Solve) -> Program[None]:
-        assert self._layout is not None
-        yield from solve.run(self._layout)
+        assert self._plan is not None
+        yield from solve.run(self._plan)
 
     @cached_property
     def _interior(self) -> Interior:

@@ -5,12 +5,12 @@ import math
 import numpy as np
 
 from agents.arrays import Floats
+from agents.estimation.solve import Solve
+from agents.messages.task import Task
+from agents.messages.telemetry import Finished, Order
 from agents.passes.shedding import Shedding
-from agents.passes.solving.solve import Solve
 from agents.passes.tracking import TrackingPeer
-from agents.passes.wire import Packet
-from agents.task import Task
-from agents.telemetry import Finished, Order
+from agents.tree.wire import Packet
 from netem.schedule import Schedule
 
 DEFAULT_RATE_HZ = 1.0

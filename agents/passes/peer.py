@@ -4,19 +4,19 @@ import math
 from abc import ABC, abstractmethod
 from typing import Any
 
-from agents.inbox import Inbox
+from agents.estimation.solve import Solve
+from agents.messages.inbox import Inbox
+from agents.messages.packet import FREE_TOPIC, BadPacketError
+from agents.messages.task import Task
+from agents.messages.telemetry import Report, State
 from agents.models.custom import CostError
-from agents.packet import FREE_TOPIC, BadPacketError
-from agents.passes import wire
 from agents.passes.batches import Batches, MisfitError
-from agents.passes.conversation import Parcel
-from agents.passes.link import ALL_LOST, ALL_LOST_IN_TRACKING, Delivery, Link
-from agents.passes.solving.solve import Solve
-from agents.passes.tree import TreeKeeper
-from agents.passes.wire import Packet
-from agents.task import Task
-from agents.telemetry import Report, State
-from netem.link import Link as Shim
+from agents.tree import wire
+from agents.tree.conversation import Parcel
+from agents.tree.link import ALL_LOST, ALL_LOST_IN_TRACKING, Delivery, ReliableLink
+from agents.tree.spanning import TreeKeeper
+from agents.tree.wire import Packet
+from netem.link import Shim
 from netem.schedule import Schedule
 
 
@@ -38,7 +38,7 @@ class PassPeer(ABC):
         is_live = task.tracking is not None and task.tracking.sources is not None
         self._delivery = Delivery(ALL_LOST if task.tracking is None else ALL_LOST_IN_TRACKING)
         self._links = {
-            other: Link(task.passes.patience_s, now_s, self._delivery, is_live)
+            other: ReliableLink(task.passes.patience_s, now_s, self._delivery, is_live)
             for other in task.linked
         }
         # When a shim next has a frame to deliver, and the last frame taken from each neighbour.

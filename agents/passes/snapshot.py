@@ -5,13 +5,13 @@ import math
 import numpy as np
 
 from agents.arrays import if_finite, largest
+from agents.estimation.solve import Solve
+from agents.messages.task import Task
+from agents.messages.telemetry import Assessment, Report, State
 from agents.models.costs import local_cost
 from agents.models.custom import CostError
+from agents.models.objective import rows_of
 from agents.passes.peer import PassPeer
-from agents.passes.solving.objective import rows_of
-from agents.passes.solving.solve import Solve
-from agents.task import Task
-from agents.telemetry import Assessment, Report, State
 from netem.schedule import Schedule
 
 FRAME = 0

@@ -5,11 +5,11 @@ import math
 import numpy as np
 
 from agents.arrays import Floats
+from agents.estimation.solve import Solve
+from agents.messages.task import Task
+from agents.messages.telemetry import Finished, Order, Report, State
 from agents.models.custom import CustomModel
 from agents.passes.peer import PassPeer
-from agents.passes.solving.solve import Solve
-from agents.task import Task
-from agents.telemetry import Finished, Order, Report, State
 from netem.schedule import Schedule
 
 

@@ -21,7 +21,7 @@ from launcher.cli.options import (
 )
 from launcher.cli.terminal import say
 from launcher.deploy.local import LocalBackend
-from launcher.runtime.backend import Backend
+from launcher.run.backend import Backend
 
 if TYPE_CHECKING:
     from launcher.job.tasks import Job
@@ -58,8 +58,8 @@ def launch(
             backend_for = _prepare_lab(job, hosts, out)
 
         from launcher.cli.present import present
-        from launcher.displays.outlets import Outlets
-        from launcher.runtime.supervision import run
+        from launcher.outputs.displays.outlets import Outlets
+        from launcher.run.supervision import run
 
         present(
             job,

@@ -9,7 +9,7 @@ import typer
 
 from launcher.cli.options import Dashboard, Json, Metrics, NoReport, Out, Publish
 from launcher.cli.terminal import say
-from launcher.runtime.backend import Backend
+from launcher.run.backend import Backend
 
 
 def monitor(
@@ -37,8 +37,8 @@ def monitor(
     from launcher.deploy.plan import job_of, read_plan
     from launcher.deploy.planned_backend import PlannedBackend
     from launcher.deploy.ssh.lab_backend import SshBackend
-    from launcher.displays.outlets import Outlets
-    from launcher.runtime.supervision import run
+    from launcher.outputs.displays.outlets import Outlets
+    from launcher.run.supervision import run
 
     plan = read_plan(folder)
     job = job_of(plan)

@@ -206,7 +206,7 @@ class Flags:
     def job(self, run: str | None = None) -> Job:
         self.settings()  # a bad flag is refused before any file is read
         from launcher.job.tracking import job_for
-        from launcher.loading.problems import load_problem
+        from launcher.problems.loading.problems import load_problem
 
         problem = load_problem(
             self.topology,

@@ -14,13 +14,13 @@ from launcher.cli.terminal import printable, say
 from launcher.cli.views.live_view import live_view
 from launcher.cli.views.progress import frame_progress, progress_view
 from launcher.cli.views.summary import summary
-from launcher.displays.outlets import Outlets, open_displays
 from launcher.files.atomic import claim_folder, release_folder
 from launcher.job.tasks import Job
-from launcher.results.result import Result
-from launcher.results.roster import Observer
-from launcher.results.run_folder import new_folder
-from launcher.runtime.tracker import Audience
+from launcher.outputs.displays.outlets import Outlets, open_displays
+from launcher.outputs.results.result import Result
+from launcher.outputs.results.roster import Observer
+from launcher.outputs.results.run_folder import new_folder
+from launcher.run.tracker import Audience
 
 # Takes the run folder, the observers, a function that says whether to stop early, and who
 # is told of finished frames.
@@ -84,7 +84,7 @@ def require_unused(out: Path) -> None:
 def _write_report(folder: Path) -> None:
     """The result is already safe, so nothing that happens here may change the exit status."""
     try:
-        from launcher.report import write_report
+        from launcher.outputs.report import write_report
 
         write_report(folder)
     except (Exception, KeyboardInterrupt) as error:

@@ -48,9 +48,9 @@ def replay(
     if frames is not None:
         require_range("--frames", frames, 1, 2**53)
 
-    from launcher.loading.problems import load_problem
-    from launcher.loading.tracked import tracked_problem
-    from launcher.replay import recording
+    from launcher.lab.replay import recording
+    from launcher.problems.loading.problems import load_problem
+    from launcher.problems.loading.tracked import tracked_problem
 
     problem = load_problem(topology, measurements, areas=1, three_phase=three_phase, tracking=True)
     tracked = tracked_problem(problem)
@@ -67,7 +67,7 @@ def emulate(
     Example: rbj emulate plan/pmus.json
     """
     from launcher.files.text import read_bytes
-    from launcher.replay import emulator
+    from launcher.lab.replay import emulator
 
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     with contextlib.suppress(KeyboardInterrupt):

@@ -17,6 +17,6 @@ def report(
 
     Example: rbj report runs/20260131-094500
     """
-    from launcher.report import write_report
+    from launcher.outputs.report import write_report
 
     print(printable(write_report(folder)))

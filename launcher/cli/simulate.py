@@ -46,8 +46,8 @@ def simulate(
     job = flags.job()
 
     from launcher.cli.present import present
-    from launcher.displays.outlets import Outlets
-    from launcher.runtime import simulator
+    from launcher.outputs.displays.outlets import Outlets
+    from launcher.run import simulator
 
     simulator.check_limits(rounds, wake_spread)
     runner = functools.partial(simulator.simulate, job, rounds, wake_spread)

@@ -104,9 +104,9 @@ def sweep(
     require_extra("rbj sweep, for its figures,", "matplotlib")
 
     from launcher.cli.views.sweep_console import conduct
-    from launcher.sweep import paper
-    from launcher.sweep.experiments import Inputs, grid_plan
-    from launcher.sweep.pool import usable_cores
+    from launcher.lab.sweep import paper
+    from launcher.lab.sweep.experiments import Inputs, grid_plan
+    from launcher.lab.sweep.pool import usable_cores
 
     source = Inputs(topology or paper.FEEDER.topology, str(measurements) if measurements else None)
     given = {"runs": runs, "rounds": rounds}

@@ -93,12 +93,12 @@ def synth(
 
     from launcher.files.atomic import claim_folder
     from launcher.files.tables import write_table
-    from launcher.formats.detection import load_grid
-    from launcher.metering.grid_subject import voltage_table
-    from launcher.metering.synthetic.moving_readings import moving_readings
-    from launcher.metering.synthetic.synthetic_readings import synthesise
-    from launcher.metering.table.meter_ids import as_meters
-    from launcher.results.synthetic_series import write_series
+    from launcher.inputs.formats.detection import load_grid
+    from launcher.inputs.meters.meter_ids import as_meters
+    from launcher.inputs.synthetic.moving_readings import moving_readings
+    from launcher.inputs.synthetic.synthetic_readings import synthesise
+    from launcher.outputs.results.synthetic_series import write_series
+    from launcher.problems.grids.subject import voltage_table
 
     grid = load_grid(topology, three_phase)
     readings, corrupt = synthesise(grid, seed, kind, coverage, noise, outliers)

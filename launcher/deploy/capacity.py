@@ -2,8 +2,8 @@
 
 import os
 
-from agents.host.open_files import raise_open_file_limit
-from agents.sockets import MOST_THREADS
+from agents.runtime.open_files import raise_open_file_limit
+from agents.runtime.sockets import MOST_THREADS
 from launcher.files.errors import InputError
 from launcher.job.tasks import Job
 

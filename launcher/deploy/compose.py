@@ -24,8 +24,8 @@ from launcher.deploy.image import (
 from launcher.deploy.live import SNAPSHOT, Needs, dashboard_place
 from launcher.deploy.plan import area_folder
 from launcher.deploy.wiring import Place
-from launcher.runtime.backend import MAX_RESTARTS
-from launcher.tracked.emulated_sources import HOST as EMULATOR
+from launcher.problems.grids.emulated_sources import HOST as EMULATOR
+from launcher.run.backend import MAX_RESTARTS
 
 MONITOR = Place("monitor", image.PORT)
 LIVE_FILE = "docker-compose.live.yml"  # in a clone

@@ -37,7 +37,7 @@ FROM ${{BASE}}
 COPY --from=build /opt/rbj /opt/rbj
 ENV PATH=/opt/rbj/bin:$PATH
 # To keep the image small, compile only the modules that a run imports.
-RUN python -c "import agents.loop, zmq.auth.thread" \\
+RUN python -c "import agents.runtime.loop, zmq.auth.thread" \\
  && python -c "import launcher.cli.present, launcher.cli.container, launcher.deploy.plan" \\
  && install -d -o {user} -g {user} {state}
 USER {user}:{user}
@@ -51,7 +51,7 @@ def dockerfile(requirement: str) -> str:
 
 def extra_for(topology: str) -> str | None:
     # Each agent's container imports this module, and has no use for the readers.
-    from launcher.formats.detection import BUILT_IN, detect, topology_path
+    from launcher.inputs.formats.detection import BUILT_IN, detect, topology_path
 
     kind = None if topology in BUILT_IN else detect(topology_path(topology))
     return kind.extra if kind else None

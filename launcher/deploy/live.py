@@ -5,15 +5,15 @@ import re
 from dataclasses import dataclass
 from typing import Self
 
-from agents.meters.mqtt.broker import parse_broker
-from agents.meters.sources import parse_address
+from agents.sources.addresses import parse_address
+from agents.sources.mqtt.broker import parse_broker
 from launcher.files.errors import InputError
 from launcher.files.text import shown
-from launcher.formats.detection import BUILT_IN
+from launcher.inputs.formats.detection import BUILT_IN
 from launcher.job.tasks import Job
-from launcher.replay.emulation import emulation_of
-from launcher.tracked.emulated_sources import PORT, is_emulated
-from launcher.tracked.sources import uses_mqtt
+from launcher.lab.replay.emulation import emulation_of
+from launcher.problems.grids.emulated_sources import PORT, is_emulated
+from launcher.problems.grids.sources import uses_mqtt
 
 
 @dataclass(frozen=True)

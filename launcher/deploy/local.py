@@ -14,15 +14,15 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from agents import BAD_BUNDLE, DOWN_FOR_GOOD, ONE_BLAS_THREAD
-from agents.host.open_files import raise_open_file_limit
+from agents.runtime.open_files import raise_open_file_limit
 from launcher.files.errors import InputError
-from launcher.runtime.backend import FIRST_BACKOFF_S, MAX_RESTARTS, Crashes
+from launcher.run.backend import FIRST_BACKOFF_S, MAX_RESTARTS, Crashes
 
 if TYPE_CHECKING:
-    from agents.telemetry import Report
+    from agents.messages.telemetry import Report
     from launcher.job.tasks import Job
-    from launcher.replay.emulation import LocalEmulator
-    from launcher.runtime.monitor import Monitor
+    from launcher.lab.replay.emulation import LocalEmulator
+    from launcher.run.monitor import Monitor
 
 MAX_AREAS = 500
 # A Unix socket's whole path may have about 100 bytes.
@@ -63,10 +63,10 @@ class LocalBackend:
         self._requests, self._exits = self._server.stdin, self._server.stdout
 
     async def start(self, job: Job) -> Monitor:
-        from agents import bundle
+        from agents.runtime import bundle
         from launcher.deploy.capacity import require_room_for_local_run
         from launcher.files.atomic import write_atomically
-        from launcher.runtime.monitor import Monitor
+        from launcher.run.monitor import Monitor
 
         if len(job.tasks) > MAX_AREAS:
             raise InputError(
@@ -123,8 +123,8 @@ class LocalBackend:
     def _with_any_emulator(self, job: Job) -> Job:
         if not job.settings.live:
             return job
-        from launcher.replay.emulation import LocalEmulator, emulation_of, with_pmus_on_loopback
-        from launcher.tracked.emulated_sources import is_emulated
+        from launcher.lab.replay.emulation import LocalEmulator, emulation_of, with_pmus_on_loopback
+        from launcher.problems.grids.emulated_sources import is_emulated
 
         if not is_emulated(job.tracked):
             return job

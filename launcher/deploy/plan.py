@@ -13,23 +13,23 @@ import numpy as np
 from msgspec import Struct
 
 from agents import __version__
-from agents.bundle import Key, KeyPair
+from agents.runtime.bundle import Key, KeyPair
 from launcher.deploy.hosts import Host
 from launcher.deploy.wiring import Keys, Place, bundle_for
 from launcher.files.atomic import write_atomically
 from launcher.files.errors import InputError
 from launcher.files.tables import write_table
 from launcher.files.text import read_bytes, reading
-from launcher.formats.detection import BUILT_IN, files_at, topology_path
+from launcher.inputs.formats.detection import BUILT_IN, files_at, topology_path
 from launcher.job.central import WholeCost
 from launcher.job.settings import Settings
 from launcher.job.tasks import Job
 from launcher.job.tracking import job_for
-from launcher.loading.problems import load_problem
-from launcher.problem.partition import has_metis
-from launcher.problem.parts import Problem
-from launcher.results.result import pretty_json
-from launcher.runtime.monitor import Monitor
+from launcher.outputs.results.result import pretty_json
+from launcher.problems.loading.problems import load_problem
+from launcher.problems.partition import has_metis
+from launcher.problems.parts import Problem
+from launcher.run.monitor import Monitor
 
 FORMAT = 1
 PLAN_FILE = "plan.json"

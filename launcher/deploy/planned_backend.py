@@ -2,11 +2,11 @@
 
 from pathlib import Path
 
-from agents.host import storage
-from agents.telemetry import Report
+from agents.messages.telemetry import Report
+from agents.runtime import storage
 from launcher.deploy.plan import Plan, area_folder
 from launcher.job.tasks import Job
-from launcher.runtime.monitor import Monitor
+from launcher.run.monitor import Monitor
 
 
 class PlannedBackend:

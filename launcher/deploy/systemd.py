@@ -10,8 +10,8 @@ from launcher.deploy.hosts import Share
 from launcher.deploy.live import SNAPSHOT, Needs
 from launcher.deploy.plan import bundle_path
 from launcher.files.atomic import write_atomically
-from launcher.replay.emulation import EMULATION_FILE
-from launcher.runtime.backend import MAX_RESTARTS
+from launcher.lab.replay.emulation import EMULATION_FILE
+from launcher.run.backend import MAX_RESTARTS
 
 _UNIT = """\
 [Unit]

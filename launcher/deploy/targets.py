@@ -26,9 +26,9 @@ from launcher.deploy.wiring import Keys, Place
 from launcher.files.atomic import claim_folder, write_atomically
 from launcher.files.errors import InputError
 from launcher.files.text import shown
+from launcher.inputs.series.parquet_sheet import PARQUET_MARK
 from launcher.job.tasks import Job
-from launcher.replay.emulation import EMULATION_FILE, emulation_of, with_pmus_on_loopback
-from launcher.series.parquet_sheet import PARQUET_MARK
+from launcher.lab.replay.emulation import EMULATION_FILE, emulation_of, with_pmus_on_loopback
 
 LOOPBACK = "127.0.0.1"
 MQTT_TEMPLATE = """\
@@ -142,7 +142,7 @@ def _mounted(job: Job) -> list[Path]:
     files = input_files(job)
     if _extra(job) != "opendss":
         return list(files.values())
-    from launcher.formats.opendss.circuit import included_files
+    from launcher.inputs.formats.opendss.circuit import included_files
 
     master = files.pop("topology").resolve()
     included = (path.resolve() for path in included_files(master))

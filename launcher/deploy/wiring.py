@@ -7,7 +7,7 @@ from typing import Self
 
 import zmq
 
-from agents.bundle import Endpoint, KeyPair, Wiring, encode
+from agents.runtime.bundle import Endpoint, KeyPair, Wiring, encode
 from launcher.job.tasks import Job
 
 

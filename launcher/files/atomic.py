@@ -4,7 +4,7 @@ import fcntl
 import os
 from pathlib import Path
 
-from agents.host.atomic import replace_file
+from agents.runtime.atomic import replace_file
 from launcher.files.errors import InputError
 
 # The open, locked descriptor of each folder that this process has claimed and not yet filled.

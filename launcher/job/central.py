@@ -8,10 +8,10 @@ from scipy.sparse.linalg import splu
 
 from agents.arrays import Floats, largest
 from agents.models.costs import local_cost
-from agents.models.penalties import Penalty
 from agents.models.phasor import PhasorModel
+from agents.numerics.penalties import Penalty
 from launcher.job.settings import Settings
-from launcher.problem.parts import Problem
+from launcher.problems.parts import Problem
 
 MAX_ITERATIONS = 500
 MAX_WARM_ITERATIONS = 30

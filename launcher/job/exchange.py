@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from agents.models.linear import LinearModel
 from launcher.job.routing import Routes
 from launcher.job.settings import Settings
-from launcher.problem.parts import Problem
+from launcher.problems.parts import Problem
 from netem.schedule import Faults, Schedule
 
 # Passes that a run seldom exceeds, those that judge the meters included.

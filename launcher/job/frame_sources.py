@@ -4,15 +4,15 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from launcher.inputs.series.batches import batch_path, batch_series
+from launcher.inputs.series.blocks import Series
+from launcher.inputs.series.opening import meters_in, open_for
 from launcher.job.settings import Settings
-from launcher.loading.tracked import tracked_batch, tracked_problem
-from launcher.problem.parts import Problem
-from launcher.series.batches import batch_path, batch_series
-from launcher.series.blocks import Series
-from launcher.series.opening import meters_in, open_for
-from launcher.tracked.emulated_sources import with_emulated_sources
-from launcher.tracked.problem import TrackedProblem
-from launcher.tracked.sources import check_sources, require_mqtt_if_used
+from launcher.problems.grids.emulated_sources import with_emulated_sources
+from launcher.problems.grids.sources import check_sources, require_mqtt_if_used
+from launcher.problems.grids.tracked import TrackedProblem
+from launcher.problems.loading.tracked import tracked_batch, tracked_problem
+from launcher.problems.parts import Problem
 
 
 def open_frames(

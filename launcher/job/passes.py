@@ -3,14 +3,14 @@
 import numpy as np
 
 from agents.arrays import Flags, Ints
+from agents.messages.task import AreaMap, Passes
 from agents.models.linear import LinearModel
 from agents.models.phasor import PhasorModel
-from agents.task import AreaMap, Passes
 from launcher.job.exchange import all_faults
 from launcher.job.routing import Routes
 from launcher.job.settings import Settings
-from launcher.problem.fit import outlier_threshold
-from launcher.problem.parts import Part, Problem
+from launcher.problems.fit import outlier_threshold
+from launcher.problems.parts import Part, Problem
 from netem.schedule import Schedule
 
 # A neighbour is silent while it computes, so a larger problem earns it more patience.

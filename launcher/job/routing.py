@@ -12,9 +12,9 @@ from functools import cached_property
 
 import numpy as np
 
-from agents.arrays import Ints
+from agents.arrays import Ints, group
 from agents.models.linear import LinearModel
-from launcher.problem.parts import Part, Problem, group
+from launcher.problems.parts import Part, Problem
 
 # Past this many variables on one link, a tree's dense updates cost more than they save.
 MAX_TREE_WIDTH = 600

@@ -9,13 +9,14 @@ import msgspec
 import numpy as np
 
 from agents.arrays import Ints, positions
-from agents.bundle import Bundle, Wiring
+from agents.messages.task import Method, Neighbour, Task
 from agents.models.linear import LinearModel
-from agents.models.penalties import Penalty
 from agents.models.phasor import PhasorModel
-from agents.task import Method, Neighbour, Task
+from agents.numerics.penalties import Penalty
+from agents.runtime.bundle import Bundle, Wiring
 from launcher.files.errors import InputError
 from launcher.files.tables import Cell
+from launcher.inputs.series.blocks import Series
 from launcher.job import routing
 from launcher.job.exchange import Pace, chosen_exchange
 from launcher.job.faults import schedule_of
@@ -23,12 +24,11 @@ from launcher.job.passes import passes_of
 from launcher.job.routing import Pair, Routes
 from launcher.job.settings import Settings
 from launcher.job.tuning import tune
-from launcher.problem.parts import Problem
-from launcher.series.blocks import Series
+from launcher.problems.parts import Problem
 from netem.schedule import Schedule
 
 if TYPE_CHECKING:
-    from launcher.tracked.problem import TrackedProblem
+    from launcher.problems.grids.tracked import TrackedProblem
 
 # The paper's algorithms keep an area's Hessian as one dense matrix.
 MAX_DENSE_VARIABLES = 3000

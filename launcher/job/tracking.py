@@ -5,14 +5,14 @@ from typing import TYPE_CHECKING, Any
 
 import msgspec
 
-from agents.task import Task, Tracking
+from agents.messages.task import Task, Tracking
 from launcher.job.passes import PATIENCE_S
 from launcher.job.settings import Settings
 from launcher.job.tasks import Job, make_job
-from launcher.problem.parts import Problem
+from launcher.problems.parts import Problem
 
 if TYPE_CHECKING:
-    from launcher.tracked.problem import TrackedProblem
+    from launcher.problems.grids.tracked import TrackedProblem
 
 # Live frames cannot wait long for a neighbour.
 LIVE_PATIENCE_S = 1.0
@@ -43,7 +43,7 @@ def _tracking(task: Task, tracked: "TrackedProblem", settings: Settings) -> Task
     passes = msgspec.structs.replace(task.passes, turns=turns)
     tracking = Tracking(metering=tracked.meterings[task.id])
     if settings.live:
-        from launcher.tracked.sources import live_sources
+        from launcher.problems.grids.sources import live_sources
 
         is_one_step = passes.is_linear and settings.cost == "wls"
         tracking = Tracking(

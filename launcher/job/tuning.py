@@ -13,12 +13,12 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from agents.arrays import Floats, Ints
+from agents.messages.task import Method
 from agents.models.costs import ResidualCost
-from agents.task import Method
 from launcher.files.errors import InputError
 from launcher.job.central import WholeCost
 from launcher.job.settings import Settings
-from launcher.problem.parts import Problem
+from launcher.problems.parts import Problem
 
 # Shares of 1/λmax. Without delay anything below 2 is stable; stale packets take the rest.
 ASYNCHRONOUS_STEP = 1.0

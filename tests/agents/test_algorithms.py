@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 
 import rbj
-from agents.packet import decode
+from agents.messages.packet import decode
 from launcher.job.central import WholeCost, solve_centrally
 from launcher.job.settings import Settings
 from launcher.job.tasks import make_job
-from launcher.runtime.virtual_network import VirtualNetwork
+from launcher.run.virtual_network import VirtualNetwork
 from tests.support import distance_from, reference_problem
 
 COSTS = {

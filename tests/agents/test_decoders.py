@@ -9,7 +9,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from agents import bundle, packet
+from agents.messages import packet
+from agents.runtime import bundle
 from tests.fuzz import Target, sealed
 
 seeded = settings(derandomize=True, deadline=None, database=None, max_examples=300)

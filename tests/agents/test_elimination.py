@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from agents.algorithms.elimination import Elimination
+from agents.numerics.elimination import Elimination
 
 
 @pytest.mark.parametrize(("size", "kept_count"), [(5, 0), (5, 5), (40, 7), (300, 0), (300, 25)])

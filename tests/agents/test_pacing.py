@@ -6,7 +6,7 @@ import rbj
 from agents.free.pacing import Timer
 from launcher.job.settings import Settings
 from launcher.job.tasks import make_job
-from launcher.runtime.virtual_network import VirtualNetwork
+from launcher.run.virtual_network import VirtualNetwork
 
 
 def repeats(from_s, to_s, delivery):

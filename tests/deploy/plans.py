@@ -7,7 +7,7 @@ import shutil
 import socket
 from pathlib import Path
 
-from agents import bundle
+from agents.runtime import bundle
 from launcher.deploy.plan import bundle_path
 from launcher.deploy.wiring import new_key_pair
 from tests.support import PATIENCE_S, ROOT, command, reference_flags

@@ -4,7 +4,7 @@ import contextlib
 
 import msgspec
 
-from agents import bundle
+from agents.runtime import bundle
 from launcher.deploy.plan import bundle_path
 from tests.deploy.plans import agent, exit_status, plan_three_areas, running, telemetry
 from tests.support import command, distance_from, read_json, until

@@ -6,12 +6,12 @@ import zipfile
 
 import pytest
 
-from agents import bundle
+from agents.runtime import bundle
 from launcher.cli.options import Flags
 from launcher.deploy import compose, image, targets, wheel
 from launcher.deploy.plan import job_of, read_plan
 from launcher.files.errors import InputError
-from launcher.problem.partition import partition
+from launcher.problems.partition import partition
 from tests.support import CASES, REFERENCE, ROOT, command
 
 
@@ -68,7 +68,7 @@ def test_a_plan_keeps_its_areas_on_a_machine_that_would_choose_others(flags, tmp
         return count + 1 - partition(size, edges, count, *rest)
 
     monkeypatch.setitem(sys.modules, "pymetis", None)
-    monkeypatch.setattr("launcher.problem.areas.partition", otherwise)
+    monkeypatch.setattr("launcher.problems.areas.partition", otherwise)
     assert Flags(**flags).job().problem.owners.tolist() != job.problem.owners.tolist()
     again = job_of(planned).problem
     assert again.owners.tolist() == job.problem.owners.tolist()
@@ -134,7 +134,7 @@ def test_the_wheel_holds_this_code_and_can_build_itself_once_installed(tmp_path)
     (tmp_path / "first.whl").write_bytes(wheel.build_wheel())
     with zipfile.ZipFile(tmp_path / "first.whl") as first:
         first.extractall(tmp_path / "site")
-        assert first.read("agents/loop.py") == (ROOT / "agents" / "loop.py").read_bytes()
+        assert first.read("agents/runtime/loop.py") == (ROOT / "agents/runtime/loop.py").read_bytes()
         script = (
             "from launcher.deploy import wheel; assert 'site' in wheel.__file__;"
             "open('../second.whl', 'wb').write(wheel.build_wheel())"

@@ -10,10 +10,10 @@ import numpy as np
 import pytest
 import yaml
 
-from agents import bundle
+from agents.runtime import bundle
 from launcher.deploy.plan import job_of, read_plan
 from launcher.files.errors import InputError
-from launcher.problem.partition import has_metis
+from launcher.problems.partition import has_metis
 from tests.deploy.plans import exit_status, free_ports, released_plan, rewrite, running
 from tests.support import BIN, read_json
 
@@ -48,7 +48,7 @@ def test_the_secrets_of_the_stack_file_are_the_job_that_was_planned(tmp_path):
 
 def test_without_metis_the_refusal_names_it(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "pymetis", None)
-    monkeypatch.setattr("launcher.problem.areas.partition", lambda size, *_: by_thirds(size))
+    monkeypatch.setattr("launcher.problems.areas.partition", lambda size, *_: by_thirds(size))
     with pytest.raises(InputError, match="METIS chose its areas"):
         job_of(read_plan(released_plan("swarm", tmp_path)))
 

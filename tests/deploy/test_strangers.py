@@ -7,9 +7,9 @@ import pytest
 import zmq
 from zmq.utils.monitor import recv_monitor_message
 
-from agents import telemetry as wire
 from agents.free.peer import Peer
-from agents.sockets import serve
+from agents.messages import telemetry as wire
+from agents.runtime.sockets import serve
 from launcher.deploy.plan import read_plan
 from launcher.deploy.wiring import new_key_pair
 from tests.deploy.plans import agent, plan_three_areas

@@ -7,13 +7,13 @@ from types import SimpleNamespace
 import numpy as np
 
 import rbj
-from agents.meters.health import SourceReport
-from agents.telemetry import LinkReport, Report
+from agents.messages.telemetry import LinkReport, Report
+from agents.sources.health import SourceReport
 from launcher.job.settings import Settings
 from launcher.job.tracking import job_for
-from launcher.problem.parts import Sketch
-from launcher.results.frames import FrameBlock, Outliers
-from launcher.results.roster import Roster
+from launcher.outputs.results.frames import FrameBlock, Outliers
+from launcher.outputs.results.roster import Roster
+from launcher.problems.parts import Sketch
 
 EPOCH_S = 1_800_000_000
 

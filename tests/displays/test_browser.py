@@ -8,9 +8,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from agents.meters.health import SourceReport
-from launcher.displays.dashboard.scene import Scene
-from launcher.displays.dashboard.server import serve_dashboard
+from agents.sources.health import SourceReport
+from launcher.outputs.displays.dashboard.scene import Scene
+from launcher.outputs.displays.dashboard.server import serve_dashboard
 from tests.agents.meters.feeds import free_port
 from tests.displays.staged import block, feeder_job, job_drawn_as, roster_of
 from tests.report.pages import NAMES

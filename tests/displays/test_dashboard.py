@@ -12,8 +12,8 @@ import psutil
 import pytest
 
 import rbj
-from launcher.displays.dashboard import history, server
-from launcher.displays.dashboard.scene import Scene
+from launcher.outputs.displays.dashboard import history, server
+from launcher.outputs.displays.dashboard.scene import Scene
 from tests.agents.meters.feeds import free_port
 from tests.displays.staged import EPOCH_S, block, feeder_job, job_drawn_as
 from tests.support import PATIENCE_S, command, until

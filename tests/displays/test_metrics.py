@@ -11,11 +11,11 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 import rbj
-from launcher.displays import metrics
 from launcher.files.extras import install_command
 from launcher.job.settings import Settings
 from launcher.job.tasks import make_job
-from launcher.runtime import simulator
+from launcher.outputs.displays import metrics
+from launcher.run import simulator
 from tests.displays.staged import block, feeder_job, roster_of
 from tests.support import PATIENCE_S, command, launched, until
 

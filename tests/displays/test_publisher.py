@@ -7,10 +7,10 @@ import threading
 
 import numpy as np
 
-from agents.meters.mqtt.broker import parse_broker, start_client, stop_client
-from launcher.displays import publisher
-from launcher.displays.publisher import FrameMessages, Publisher
-from launcher.problem.parts import Sketch
+from agents.sources.mqtt.broker import parse_broker, start_client, stop_client
+from launcher.outputs.displays import publisher
+from launcher.outputs.displays.publisher import FrameMessages, Publisher
+from launcher.problems.parts import Sketch
 from tests.agents.meters.feeds import free_port, mosquitto
 from tests.displays.staged import block
 from tests.support import PATIENCE_S, command, read_csv, until

@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 from rich.console import Console
 
-from agents.meters.health import SourceReport
+from agents.sources.health import SourceReport
 from launcher.cli.views.live_view import Lines, headline, screen
-from launcher.displays.health import health_of
-from launcher.displays.pulse import Pulse
-from launcher.results.roster import Roster
+from launcher.outputs.displays.health import health_of
+from launcher.outputs.displays.pulse import Pulse
+from launcher.outputs.results.roster import Roster
 from tests.displays.staged import block, feeder_job, job_drawn_as, roster_of
 
 

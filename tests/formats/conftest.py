@@ -8,7 +8,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from launcher.formats.opendss import circuit
+from launcher.inputs.formats.opendss import circuit
 from tests.support import PATIENCE_S
 from tests.warm import WarmProcess
 

@@ -10,8 +10,8 @@ from launcher.deploy import targets
 from launcher.deploy.image import extra_for
 from launcher.deploy.plan import job_of, read_plan
 from launcher.files.errors import InputError
-from launcher.formats import detection
-from launcher.formats.detection import detect, load_grid
+from launcher.inputs.formats import detection
+from launcher.inputs.formats.detection import detect, load_grid
 from launcher.job.settings import Settings
 from launcher.job.tasks import make_job
 from tests.support import CASES, ROOT

@@ -11,8 +11,8 @@ from launcher.cli.synth import synth
 from launcher.deploy import targets
 from launcher.deploy.plan import job_of, read_plan
 from launcher.files.errors import InputError
-from launcher.formats.detection import files_at
-from launcher.formats.matpower.statements import read_workspace
+from launcher.inputs.formats.detection import files_at
+from launcher.inputs.formats.matpower.statements import read_workspace
 from launcher.job.settings import Settings
 from launcher.job.tasks import make_job
 from tests.formats.comparing import estimated

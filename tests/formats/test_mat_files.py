@@ -5,9 +5,9 @@ import pytest
 from scipy.io import savemat
 
 from launcher.files.errors import InputError
-from launcher.formats.detection import load_grid
-from launcher.formats.matpower import mat_file
-from launcher.formats.matpower.statements import read_workspace
+from launcher.inputs.formats.detection import load_grid
+from launcher.inputs.formats.matpower import mat_file
+from launcher.inputs.formats.matpower.statements import read_workspace
 from tests.support import CASES
 
 

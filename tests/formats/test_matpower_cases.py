@@ -8,9 +8,9 @@ from pandapower.pypower import idx_brch, idx_bus
 from pandapower.pypower.makeYbus import makeYbus
 from scipy import sparse
 
-from launcher.formats.detection import load_grid
-from launcher.metering.grid_problem import grid_problem
-from launcher.metering.synthetic.synthetic_readings import synthesise
+from launcher.inputs.formats.detection import load_grid
+from launcher.inputs.synthetic.synthetic_readings import synthesise
+from launcher.problems.grids.snapshot import grid_problem
 from tests.metering.small_case import run
 from tests.support import CASES
 

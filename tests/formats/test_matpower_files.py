@@ -9,10 +9,10 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from launcher.files.errors import InputError
-from launcher.formats.detection import load_grid
-from launcher.formats.matpower.case_file import read_case
-from launcher.formats.matpower.statements import read_workspace
-from launcher.loading.grids import load_grid_problem
+from launcher.inputs.formats.detection import load_grid
+from launcher.inputs.formats.matpower.case_file import read_case
+from launcher.inputs.formats.matpower.statements import read_workspace
+from launcher.problems.loading.grids import load_grid_problem
 from tests.metering.small_case import (
     BUSES,
     LINES,

@@ -13,8 +13,8 @@ from hypothesis import strategies as st
 import rbj
 from launcher.files.errors import InputError
 from launcher.files.tables import write_table
-from launcher.formats.opendss.circuit import read_opendss
-from launcher.formats.opendss.script import MODEL_COMMANDS, ScriptReader
+from launcher.inputs.formats.opendss.circuit import read_opendss
+from launcher.inputs.formats.opendss.script import MODEL_COMMANDS, ScriptReader
 from tests.support import ROOT, launched, read_csv
 
 pytest.importorskip("opendssdirect")

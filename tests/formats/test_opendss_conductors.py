@@ -11,11 +11,11 @@ import pytest
 import rbj
 from launcher.files.errors import InputError
 from launcher.files.tables import write_table
-from launcher.formats.opendss.circuit import read_opendss
 from launcher.grid.model import Meter
-from launcher.metering.grid_problem import grid_problem
-from launcher.metering.synthetic.synthetic_readings import synthesise
-from launcher.metering.table.meter_table import locate, read_meters
+from launcher.inputs.formats.opendss.circuit import read_opendss
+from launcher.inputs.meters.meter_table import locate, read_meters
+from launcher.inputs.synthetic.synthetic_readings import synthesise
+from launcher.problems.grids.snapshot import grid_problem
 from tests.support import ROOT
 
 pytest.importorskip("opendssdirect")

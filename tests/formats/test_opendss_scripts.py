@@ -3,8 +3,8 @@
 import pytest
 
 from launcher.files.errors import InputError
-from launcher.formats.opendss.circuit import read_opendss
-from launcher.formats.opendss.script import MODEL_COMMANDS, REPORT_COMMANDS, ScriptReader
+from launcher.inputs.formats.opendss.circuit import read_opendss
+from launcher.inputs.formats.opendss.script import MODEL_COMMANDS, REPORT_COMMANDS, ScriptReader
 from tests.support import ROOT
 
 COMMANDS = ["redirect", "compile", "cd", "clone", *sorted(MODEL_COMMANDS), *REPORT_COMMANDS]

@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 
 import rbj
 from launcher.files.errors import InputError
-from launcher.formats.pandapower.net import read_pandapower
-from launcher.formats.pandapower.safe_json import read_plain_json
+from launcher.inputs.formats.pandapower.net import read_pandapower
+from launcher.inputs.formats.pandapower.safe_json import read_plain_json
 
 pp = pytest.importorskip("pandapower")
 estimation = pytest.importorskip("pandapower.estimation")

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import rbj
-from launcher.formats.pandapower.net import read_pandapower
+from launcher.inputs.formats.pandapower.net import read_pandapower
 from tests.formats.test_pandapower import CABLE, busbars, distance, metered, pp, saved
 
 pytestmark = pytest.mark.filterwarnings("ignore:::pandapower")

@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 
 from launcher.files.errors import InputError
-from launcher.formats.detection import load_grid
 from launcher.grid.model import DEAD
-from launcher.loading.grids import load_grid_problem
-from launcher.metering.grid_problem import grid_problem
-from launcher.metering.synthetic.synthetic_readings import synthesise
+from launcher.inputs.formats.detection import load_grid
+from launcher.inputs.synthetic.synthetic_readings import synthesise
+from launcher.problems.grids.snapshot import grid_problem
+from launcher.problems.loading.grids import load_grid_problem
 from tests.metering.small_case import (
     BUSES,
     LINES,

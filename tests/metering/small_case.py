@@ -5,14 +5,14 @@ import copy
 import numpy as np
 
 from launcher.files.tables import write_table
-from launcher.formats.detection import load_grid
 from launcher.grid.model import Meter
+from launcher.inputs.formats.detection import load_grid
+from launcher.inputs.meters.meter_table import locate
+from launcher.inputs.meters.readings import true_values
 from launcher.job.settings import Settings
 from launcher.job.tasks import make_job
-from launcher.loading.grids import load_grid_problem
-from launcher.metering.readings import true_values
-from launcher.metering.table.meter_table import locate
-from launcher.runtime.simulator import simulate
+from launcher.problems.loading.grids import load_grid_problem
+from launcher.run.simulator import simulate
 
 SCADA = ("vm", "p", "q")
 PHASORS = ("v_re", "v_im", "i_re", "i_im")

@@ -8,9 +8,9 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from launcher.files.errors import InputError
-from launcher.loading.grids import load_grid_problem
-from launcher.metering.readings import Kind
-from launcher.problem.fit import judge, outlier_threshold
+from launcher.inputs.meters.readings import Kind
+from launcher.problems.fit import judge, outlier_threshold
+from launcher.problems.loading.grids import load_grid_problem
 from tests.metering.small_case import (
     BUSES,
     LINES,

@@ -6,11 +6,11 @@ import pytest
 
 from launcher.cli.synth import synth
 from launcher.files.errors import InputError
-from launcher.formats.detection import load_grid
-from launcher.metering.readings import true_values
-from launcher.metering.synthetic.moving_readings import moving_readings
-from launcher.metering.synthetic.synthetic_readings import synthesise
-from launcher.series.opening import open_series
+from launcher.inputs.formats.detection import load_grid
+from launcher.inputs.meters.readings import true_values
+from launcher.inputs.series.opening import open_series
+from launcher.inputs.synthetic.moving_readings import moving_readings
+from launcher.inputs.synthetic.synthetic_readings import synthesise
 from tests.support import ROOT
 
 OPENDSS = ROOT / "tests" / "data" / "opendss"
@@ -47,7 +47,7 @@ def test_the_noise_is_as_the_sigmas_say_and_faulty_meters_stay_faulty():
 
 
 def test_the_command_writes_a_series_with_its_truth(tmp_path, monkeypatch):
-    monkeypatch.setattr("launcher.series.blocks.BLOCK_READINGS", 1)
+    monkeypatch.setattr("launcher.inputs.series.blocks.BLOCK_READINGS", 1)
     synth("case9", tmp_path, noise=0, frames=3, rate=50)
     meters, truths = (pd.read_csv(tmp_path / f"{name}.csv") for name in ("measurements", "truths"))
     blocks = list(open_series(tmp_path / "readings.csv", list(meters.id)).blocks())

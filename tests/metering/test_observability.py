@@ -6,13 +6,13 @@ import numpy as np
 import pytest
 
 from launcher.files.errors import InputError
-from launcher.formats.detection import load_grid
-from launcher.metering.equations import form_equations
-from launcher.metering.formulation import formulate
-from launcher.metering.grid_problem import grid_problem
-from launcher.metering.observability import undetermined_nodes
-from launcher.metering.readings import Kind, Readings
-from launcher.metering.synthetic.synthetic_readings import synthesise
+from launcher.inputs.formats.detection import load_grid
+from launcher.inputs.meters.readings import Kind, Readings
+from launcher.inputs.synthetic.synthetic_readings import synthesise
+from launcher.problems.compiler.equations import form_equations
+from launcher.problems.compiler.formulation import formulate
+from launcher.problems.compiler.observability import undetermined_nodes
+from launcher.problems.grids.snapshot import grid_problem
 from tests.metering.small_case import (
     BUSES,
     PHASORS,

@@ -6,7 +6,7 @@ import pytest
 from launcher.files.errors import InputError
 from launcher.job.central import WholeCost, solve_centrally
 from launcher.job.settings import Settings
-from launcher.loading.grids import load_grid_problem
+from launcher.problems.loading.grids import load_grid_problem
 from tests.metering.small_case import load, run
 from tests.support import REFERENCE, distance_from, read_csv, reference_problem
 

@@ -3,7 +3,7 @@
 import pytest
 
 from launcher.files.errors import InputError
-from launcher.metering.table.meter_table import read_meters
+from launcher.inputs.meters.meter_table import read_meters
 from tests.metering.small_case import at, error, exact, load, run, voltages, write_case
 
 

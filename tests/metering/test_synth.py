@@ -7,10 +7,10 @@ from typer.testing import CliRunner
 
 from launcher.cli.synth import synth
 from launcher.files.errors import InputError
-from launcher.formats.detection import load_grid
-from launcher.loading.grids import load_grid_problem
-from launcher.metering.readings import true_values
-from launcher.metering.synthetic.synthetic_readings import synthesise
+from launcher.inputs.formats.detection import load_grid
+from launcher.inputs.meters.readings import true_values
+from launcher.inputs.synthetic.synthetic_readings import synthesise
+from launcher.problems.loading.grids import load_grid_problem
 from tests.metering.small_case import run, voltages
 from tests.support import CASES, REFERENCE, read_csv
 

@@ -6,12 +6,12 @@ import pytest
 from launcher.files.errors import InputError
 from launcher.job.faults import schedule_of
 from launcher.job.settings import Settings
-from netem.link import QUEUE_FRAMES, Link
+from netem.link import QUEUE_FRAMES, Shim
 from netem.schedule import Faults, Rule, Schedule
 
 
 def link(seed=0, ends=(1, 2), **faults):
-    return Link(Schedule(default=Faults(**faults)), seed, *ends)
+    return Shim(Schedule(default=Faults(**faults)), seed, *ends)
 
 
 def drops(shim, count=40_000):
@@ -103,7 +103,7 @@ def test_a_rate_limit_passes_that_many_bits():
 @pytest.mark.parametrize("later_kbit", [None, 8000])
 def test_a_slow_spell_does_not_block_the_link_once_it_is_over(later_kbit):
     rules = Rule(rate_kbit=later_kbit), Rule(rate_kbit=0.1, for_s=1.0)
-    shim = Link(Schedule(link=rules), 0, 1, 2)
+    shim = Shim(Schedule(link=rules), 0, 1, 2)
     shim.offer(bytes(1000), 0.0)
     shim.offer(b"during", 0.5)
     shim.offer(b"after", 1.0)

@@ -4,7 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from launcher.files.errors import InputError
-from launcher.problem.areas import assign_areas
+from launcher.problems.areas import assign_areas
 
 LABELS = ["7", "2", "Mill"]
 EDGES = np.array([[0, 1], [1, 2]])

@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from launcher.problem.partition import default_area_count, partition
-from launcher.sensors.survey import islands
+from launcher.problems.partition import default_area_count, partition
+from launcher.problems.sensors.survey import islands
 
 
 @pytest.fixture(autouse=True, scope="module", params=["as installed", "without METIS"])

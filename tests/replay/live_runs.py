@@ -7,8 +7,8 @@ from datetime import datetime
 
 import numpy as np
 
-from launcher.formats.detection import load_grid
 from launcher.grid.moving_loads import moving_voltages
+from launcher.inputs.formats.detection import load_grid
 from tests.deploy.plans import running, telemetry
 from tests.support import REFERENCE, read_csv
 

@@ -5,13 +5,13 @@ import time
 
 import numpy as np
 
-from agents.meters.live import LiveFeed
+from agents.sources.live import LiveFeed
+from launcher.inputs.synthetic.moving_readings import moving_readings
+from launcher.inputs.synthetic.synthetic_readings import synthesise
 from launcher.job.settings import Settings
 from launcher.job.tracking import job_for
-from launcher.loading.problems import load_problem
-from launcher.metering.synthetic.moving_readings import moving_readings
-from launcher.metering.synthetic.synthetic_readings import synthesise
-from launcher.replay.emulation import LocalEmulator, emulation_of, with_pmus_on_loopback
+from launcher.lab.replay.emulation import LocalEmulator, emulation_of, with_pmus_on_loopback
+from launcher.problems.loading.problems import load_problem
 from tests.agents.meters.feeds import frames_until
 
 

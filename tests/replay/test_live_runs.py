@@ -8,7 +8,7 @@ import subprocess
 import psutil
 import pytest
 
-from launcher.runtime.backend import Crashes
+from launcher.run.backend import Crashes
 from tests.agents.meters.feeds import free_port, mosquitto
 from tests.deploy.plans import telemetry
 from tests.replay.live_runs import (
@@ -33,7 +33,7 @@ FEEDER = "--topology", "ieee123", "--areas", 3
 
 def emulator_of(run):
     children = psutil.Process(run.process.pid).children()
-    (emulator,) = [child for child in children if "launcher.replay.emulator" in child.cmdline()]
+    (emulator,) = [child for child in children if "launcher.lab.replay.emulator" in child.cmdline()]
     return emulator
 
 

@@ -5,13 +5,13 @@ import contextlib
 import msgspec
 import numpy as np
 
-from agents.meters.live import LiveFeed
-from agents.meters.mqtt.credentials import FILE_VARIABLE, Credentials, credentials_for
-from agents.meters.sources import LiveMeter, LiveSources, parse_address
-from launcher.loading.problems import load_problem
-from launcher.loading.tracked import tracked_problem
-from launcher.replay.emulation import Emulation, LocalEmulator
-from launcher.tracked.sources import live_meters
+from agents.sources.addresses import LiveMeter, LiveSources, parse_address
+from agents.sources.live import LiveFeed
+from agents.sources.mqtt.credentials import FILE_VARIABLE, Credentials, credentials_for
+from launcher.lab.replay.emulation import Emulation, LocalEmulator
+from launcher.problems.grids.sources import live_meters
+from launcher.problems.loading.problems import load_problem
+from launcher.problems.loading.tracked import tracked_problem
 from tests.agents.meters.feeds import frames_until
 from tests.support import ROOT
 

@@ -8,13 +8,13 @@ import time
 import numpy as np
 import pytest
 
-from agents.meters.c37118.frames import Command, Splitter, command
-from agents.meters.live import LiveFeed
-from agents.meters.sources import LiveMeter
-from launcher.loading.problems import load_problem
-from launcher.loading.tracked import tracked_problem
-from launcher.replay.pmu import MeterError, Pmu
-from launcher.tracked.sources import live_sources
+from agents.sources.addresses import LiveMeter
+from agents.sources.c37118.frames import Command, Splitter, command
+from agents.sources.live import LiveFeed
+from launcher.lab.replay.pmu import MeterError, Pmu
+from launcher.problems.grids.sources import live_sources
+from launcher.problems.loading.problems import load_problem
+from launcher.problems.loading.tracked import tracked_problem
 from tests import support
 from tests.agents.meters import wireshark
 from tests.agents.meters.feeds import frames_until, free_port, mosquitto

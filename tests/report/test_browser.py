@@ -4,7 +4,7 @@ import contextlib
 
 import pytest
 
-from launcher.report import write_report
+from launcher.outputs.report import write_report
 from tests.report.pages import FIGURES_OF, NAMES
 from tests.report.test_tracked_page import tracked
 from tests.support import PATIENCE_S, read_csv

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.spatial.distance import pdist
 
-from launcher.report.layout import lay_out
+from launcher.outputs.report.layout import lay_out
 
 
 def lattice(width, height):

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import rbj
-from launcher.report import write_report
+from launcher.outputs.report import write_report
 from tests.report.pages import FIGURES_OF, Page
 from tests.support import CASES, command, read_csv, read_json
 

@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 from launcher.files.errors import InputError
-from launcher.report import write_report
-from launcher.report.tracked import history, rows
-from launcher.results.frame_files import FrameFiles
-from launcher.results.frames import FrameBlock, Outliers
+from launcher.outputs.report import write_report
+from launcher.outputs.report.tracked import history, rows
+from launcher.outputs.results.frame_files import FrameFiles
+from launcher.outputs.results.frames import FrameBlock, Outliers
 from tests.report.pages import NAMES, Page
 from tests.support import read_json
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import rbj
-from launcher.report import write_report
+from launcher.outputs.report import write_report
 from tests.metering.small_case import at, exact, write_case, write_meters
 from tests.report.pages import Page
 from tests.support import read_csv, read_json

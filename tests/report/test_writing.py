@@ -9,18 +9,18 @@ import sys
 import pytest
 
 import rbj
-from launcher.report import write_report
+from launcher.outputs.report import write_report
 from tests.report.pages import Page
 from tests.support import PATIENCE_S, command, launched, until
 
 SMALL = ("--topology", "ieee123", "--areas", "2")
 # The command line, with a report that says when it is asked for, and then fails.
 FAILING = """
-import os, launcher.report, launcher.cli.main
+import os, launcher.outputs.report, launcher.cli.main
 def fail(folder):
     os.write(1, b"the report begins")
     raise MemoryError
-launcher.report.write_report = fail
+launcher.outputs.report.write_report = fail
 launcher.cli.main.tools()
 """
 
@@ -62,7 +62,7 @@ async def test_python_writes_the_report_unless_told_not_to(tmp_path):
 
 
 def test_python_keeps_its_result_when_the_report_fails(tmp_path, monkeypatch):
-    monkeypatch.setattr("launcher.report.page.find_spec", lambda name: None)
+    monkeypatch.setattr("launcher.outputs.report.page.find_spec", lambda name: None)
     with pytest.warns(RuntimeWarning, match="no report was written: the report needs plotly"):
         assert rbj.simulate(rbj.sensor_network(20), out=tmp_path).converged
 

@@ -10,8 +10,8 @@ import psutil
 import pytest
 
 from launcher.files.errors import InputError
-from launcher.results.frame_files import FrameFiles
-from launcher.results.frames import FrameBlock, Outliers
+from launcher.outputs.results.frame_files import FrameFiles
+from launcher.outputs.results.frames import FrameBlock, Outliers
 
 LABELS = ["=1+1", 'a,"b"\r\nnull']
 NAMES = ["frames.csv", "estimates.csv", "outliers.csv"]

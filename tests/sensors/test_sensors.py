@@ -5,8 +5,8 @@ from hypothesis import strategies as st
 
 import rbj
 from launcher.files.errors import InputError
-from launcher.sensors.localisation import load_sensor_problem
-from launcher.sensors.survey import islands
+from launcher.problems.sensors.localisation import load_sensor_problem
+from launcher.problems.sensors.survey import islands
 
 HEADER = "sensor,to_sensor,x,y,z,sigma\n"
 

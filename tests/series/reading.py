@@ -1,6 +1,6 @@
 import numpy as np
 
-from launcher.series.opening import open_series
+from launcher.inputs.series.opening import open_series
 
 
 def read(folder, series, ids):

@@ -12,7 +12,7 @@ import pytest
 
 import rbj
 from launcher.cli.synth import synth
-from launcher.report import write_report
+from launcher.outputs.report import write_report
 from tests.report.pages import Page
 from tests.support import PATIENCE_S, command, is_running, launched, read_csv, read_json, until
 

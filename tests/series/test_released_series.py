@@ -5,7 +5,7 @@ import shutil
 import pytest
 
 import rbj
-from launcher.report import write_report
+from launcher.outputs.report import write_report
 from tests.report.pages import Page
 from tests.support import ROOT, read_csv
 

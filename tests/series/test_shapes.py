@@ -13,7 +13,7 @@ import pytest
 from launcher.files import line_stream
 from launcher.files.errors import InputError
 from launcher.grid.model import Meter
-from launcher.series.opening import meters_in, open_for, open_series
+from launcher.inputs.series.opening import meters_in, open_for, open_series
 from tests.series.reading import read
 
 IDS = ["vm:1", "p:2-3", "Süd"]
@@ -112,8 +112,8 @@ def test_pandas_tables_open_as_they_are_and_as_saved(tmp_path, name):
 
 @pytest.mark.parametrize("times", [np.arange(1500), np.arange(1500) / 4], ids=["whole", "float"])
 def test_a_large_wide_parquet_file_is_unpacked_a_column_at_a_time(tmp_path, monkeypatch, times):
-    monkeypatch.setattr("launcher.series.parquet_sheet.MAX_BYTES_AT_ONCE", 0)
-    monkeypatch.setattr("launcher.series.blocks.BLOCK_READINGS", 1000)
+    monkeypatch.setattr("launcher.inputs.series.parquet_sheet.MAX_BYTES_AT_ONCE", 0)
+    monkeypatch.setattr("launcher.inputs.series.blocks.BLOCK_READINGS", 1000)
     ids = ["vm:1", *(f"vm:1.{number}" for number in range(11))]
     values = np.random.default_rng(0).choice([np.nan, 0.5, 2, 3, 4], (len(times), len(ids)))
     table = pd.DataFrame(values, pd.Index(times, name="time"), ids).astype({"vm:1": "float32"})
@@ -238,7 +238,7 @@ def test_parquet_names_its_extra_and_needs_no_pandas(tmp_path, monkeypatch):
     TABLE.to_parquet(path := tmp_path / "a.parquet")
     script = f"""
 import sys
-from launcher.series.opening import open_series
+from launcher.inputs.series.opening import open_series
 print(next(open_series({str(path)!r}, {IDS}).blocks()).times)
 assert "pandas" not in sys.modules"""
     assert subprocess.check_output([sys.executable, "-c", script], text=True) == f"{TIMES}\n"

@@ -5,11 +5,11 @@ import shutil
 import pytest
 
 from launcher.files.errors import InputError
-from launcher.sweep.experiments import Inputs, grid_plan
-from launcher.sweep.journal import open_journal
-from launcher.sweep.paper import Scale, paper_plan
-from launcher.sweep.trial import play
-from launcher.sweep.whole_sweep import write_results
+from launcher.lab.sweep.experiments import Inputs, grid_plan
+from launcher.lab.sweep.journal import open_journal
+from launcher.lab.sweep.paper import Scale, paper_plan
+from launcher.lab.sweep.trial import play
+from launcher.lab.sweep.whole_sweep import write_results
 from tests.support import REFERENCE, read_csv
 
 

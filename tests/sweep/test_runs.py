@@ -7,10 +7,10 @@ from msgspec.structs import replace
 import rbj
 from launcher.files.errors import InputError
 from launcher.job.settings import Settings
-from launcher.sweep.experiments import Inputs, Search, grid_plan, point_of
-from launcher.sweep.paper import FULL, paper_plan
-from launcher.sweep.summary import Sample, band_of
-from launcher.sweep.trial import Curve, play, sample_rounds
+from launcher.lab.sweep.experiments import Inputs, Search, grid_plan, point_of
+from launcher.lab.sweep.paper import FULL, paper_plan
+from launcher.lab.sweep.summary import Sample, band_of
+from launcher.lab.sweep.trial import Curve, play, sample_rounds
 
 SMALL = Inputs("sensors", survey=(12, 4))
 

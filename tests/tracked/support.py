@@ -8,19 +8,19 @@ import numpy as np
 import pandas as pd
 
 from launcher.files.tables import write_table
-from launcher.formats.detection import load_grid
 from launcher.grid.model import DEAD, Meter
+from launcher.inputs.formats.detection import load_grid
+from launcher.inputs.meters.meter_ids import with_ids
+from launcher.inputs.meters.meter_table import is_position, locate
+from launcher.inputs.meters.positions import with_positions
+from launcher.inputs.meters.readings import true_values
 from launcher.job.central import solve_centrally
 from launcher.job.settings import Settings
 from launcher.job.tracking import job_for
-from launcher.loading.grids import snapshot_problem
-from launcher.loading.tracked import GridInputs
-from launcher.metering.positions import with_positions
-from launcher.metering.readings import true_values
-from launcher.metering.table.meter_ids import with_ids
-from launcher.metering.table.meter_table import is_position, locate
-from launcher.runtime.simulator import simulate
-from launcher.runtime.tracker import Audience
+from launcher.problems.loading.grids import snapshot_problem
+from launcher.problems.loading.tracked import GridInputs
+from launcher.run.simulator import simulate
+from launcher.run.tracker import Audience
 
 COLUMNS = "id", "type", "bus", "to_bus", "circuit", "phase", "sigma"
 SIGMAS = {"va": 0.05, "ia": 0.2, "status": "", "tap": ""}

@@ -2,7 +2,7 @@
 
 import pytest
 
-from launcher.formats.detection import load_grid
+from launcher.inputs.formats.detection import load_grid
 from tests.formats.pgm.town import town, write
 from tests.metering.small_case import PHASORS
 from tests.tracked.support import Bench, everywhere, meter, simulated

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from launcher.formats.detection import load_grid
-from launcher.runtime import series_flow
+from launcher.inputs.formats.detection import load_grid
+from launcher.run import series_flow
 from tests.metering.small_case import (
     BUSES,
     LINES,

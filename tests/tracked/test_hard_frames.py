@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 import rbj
-from launcher.formats.detection import load_grid
-from launcher.metering.synthetic.synthetic_readings import synthesise
-from launcher.metering.table.meter_ids import as_meters
+from launcher.inputs.formats.detection import load_grid
+from launcher.inputs.meters.meter_ids import as_meters
+from launcher.inputs.synthetic.synthetic_readings import synthesise
 from tests.metering.small_case import PHASORS, POLAR, SCADA, write_case
 from tests.tracked.support import Bench, as_table, everywhere, meter, simulated
 

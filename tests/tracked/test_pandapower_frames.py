@@ -4,7 +4,7 @@ import copy
 
 import pytest
 
-from launcher.formats.detection import load_grid
+from launcher.inputs.formats.detection import load_grid
 from tests.metering.small_case import SCADA
 from tests.tracked.support import Bench, everywhere, meter
 

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import rbj
-from launcher.formats.detection import load_grid
-from launcher.loading.tracked import tracked_problem
+from launcher.inputs.formats.detection import load_grid
+from launcher.problems.loading.tracked import tracked_problem
 from tests.metering.small_case import (
     BUSES,
     LINES,

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import rbj
-from launcher.formats.detection import load_grid
+from launcher.inputs.formats.detection import load_grid
 from tests.formats.comparing import public
 from tests.metering.small_case import PHASORS, SCADA
 from tests.tracked.support import Bench, as_table, meter

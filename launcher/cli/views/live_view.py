@@ -14,11 +14,11 @@ from rich.text import Text
 
 from agents.lists import first_few
 from launcher.cli.terminal import printable, say
-from launcher.displays.health import AreaHealth, Health, SourceHealth, health_of
-from launcher.displays.pulse import Beat, Pulse
-from launcher.results.frame_files import STATUSES
-from launcher.results.frames import FrameBlock
-from launcher.results.roster import Roster
+from launcher.outputs.displays.health import AreaHealth, Health, SourceHealth, health_of
+from launcher.outputs.displays.pulse import Beat, Pulse
+from launcher.outputs.results.frame_files import STATUSES
+from launcher.outputs.results.frames import FrameBlock
+from launcher.outputs.results.roster import Roster
 
 REFRESH_S = 0.5
 # Lines on the rate come ever further apart, up to a limit, so that a log is not flooded.

@@ -15,8 +15,8 @@ from rich.table import Table
 from rich.text import Text
 
 from launcher.cli.terminal import printable, say
-from launcher.results.frames import FrameBlock, FrameObserver
-from launcher.results.roster import Observer, Roster
+from launcher.outputs.results.frames import FrameBlock, FrameObserver
+from launcher.outputs.results.roster import Observer, Roster
 
 LIVE_REFRESH_S = 0.125
 FIRST_LINE_S = 1.0

@@ -1,6 +1,6 @@
 """The closing summary of a run."""
 
-from launcher.results.result import Result
+from launcher.outputs.results.result import Result
 
 
 def summary(result: Result) -> str:

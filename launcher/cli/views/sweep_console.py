@@ -16,10 +16,10 @@ from rich.text import Text
 from launcher.cli.terminal import printable, say
 from launcher.cli.views.progress import FIRST_LINE_S, LINE_SPACING
 from launcher.files.tables import Cell
-from launcher.sweep import whole_sweep
-from launcher.sweep.csv_files import Row
-from launcher.sweep.experiments import Plan
-from launcher.sweep.journal import open_journal
+from launcher.lab.sweep import whole_sweep
+from launcher.lab.sweep.csv_files import Row
+from launcher.lab.sweep.experiments import Plan
+from launcher.lab.sweep.journal import open_journal
 
 HEADINGS = {
     "normalised_cost": "cost left",

@@ -15,9 +15,9 @@ from multiprocessing.process import BaseProcess
 from pathlib import Path
 
 from agents import BAD_BUNDLE, DOWN_FOR_GOOD
-from agents.host.atomic import replace_file
-from agents.loop import run_bundle
-from launcher.runtime.backend import FIRST_BACKOFF_S, MAX_RESTARTS, Crashes
+from agents.runtime.atomic import replace_file
+from agents.runtime.loop import run_bundle
+from launcher.run.backend import FIRST_BACKOFF_S, MAX_RESTARTS, Crashes
 
 
 def keep(areas: list[str], is_live: bool = False) -> None:
@@ -75,7 +75,7 @@ def main(arguments: list[str]) -> None:
     is_live = "--live" in arguments
     with contextlib.ExitStack() as stack:
         if is_live:
-            from launcher.replay.emulation import EMULATION_FILE, LocalEmulator
+            from launcher.lab.replay.emulation import EMULATION_FILE, LocalEmulator
 
             if (path := Path(EMULATION_FILE)).exists():
                 stack.callback(LocalEmulator(path.read_bytes()).close)

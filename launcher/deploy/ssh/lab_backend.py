@@ -13,13 +13,13 @@ import msgspec
 
 from agents import ONE_BLAS_THREAD
 from agents.arrays import from_plain
-from agents.telemetry import Report
+from agents.messages.telemetry import Report
 from launcher.deploy.plan import PLAN_FILE, Plan, Posting, write_plan
 from launcher.deploy.ssh.login import LOGINS_AT_ONCE, Session, Tunnel, all_or_first_error
 from launcher.deploy.ssh.preparation import Cargo
 from launcher.files.errors import InputError
 from launcher.job.tasks import Job
-from launcher.runtime.monitor import Monitor
+from launcher.run.monitor import Monitor
 
 POLL_S = 1.0
 RECONNECT_S = 3.0

@@ -17,7 +17,7 @@ from launcher.deploy.ssh.login import LOGINS_AT_ONCE, Session, all_or_first_erro
 from launcher.deploy.ssh.remote_hands import fingerprint
 from launcher.deploy.wiring import Keys, Place, bundle_for, interface_for
 from launcher.job.tasks import Job
-from launcher.replay.emulation import emulation_of, with_pmus_on_loopback
+from launcher.lab.replay.emulation import emulation_of, with_pmus_on_loopback
 
 LEAST_PYTHON = [3, 11]
 INSTALL_PATIENCE_S = 1800.0

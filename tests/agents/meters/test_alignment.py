@@ -6,8 +6,8 @@ import math
 import numpy as np
 import pytest
 
-from agents.meters.alignment import Alignment
-from agents.meters.sources import LiveMeter, LiveSources
+from agents.sources.addresses import LiveMeter, LiveSources
+from agents.sources.alignment import Alignment
 
 T0 = 1_800_000_000
 

@@ -11,10 +11,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from agents.meters.c37118 import configuration
-from agents.meters.c37118.configuration import Channel, Configuration, Fragments, Station
-from agents.meters.c37118.data import Layout
-from agents.meters.c37118.frames import BadFrameError, Command, Frame, Kind, Splitter, command
+from agents.sources.c37118 import configuration
+from agents.sources.c37118.configuration import Channel, Configuration, Fragments, Station
+from agents.sources.c37118.data import Layout
+from agents.sources.c37118.frames import BadFrameError, Command, Frame, Kind, Splitter, command
 from tests.agents.meters import wireshark
 from tests.fuzz import feed_mqtt, feed_pmu, pmu_sample
 from tests.support import read_csv

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from agents.meters.hold import Hold
+from agents.sources.hold import Hold
 
 _ = np.nan
 TYPES = ["vm", "v_re", "va", "status", "tap", "P"]

@@ -10,10 +10,10 @@ import numpy as np
 import pytest
 from paho.mqtt import publish
 
-from agents.meters.live import LiveFeed
-from agents.meters.mqtt import broker, messages
-from agents.meters.mqtt.credentials import FILE_VARIABLE, VARIABLES, credentials_for
-from agents.meters.sources import LiveMeter, LiveSources, parse_address
+from agents.sources.addresses import LiveMeter, LiveSources, parse_address
+from agents.sources.live import LiveFeed
+from agents.sources.mqtt import broker, messages
+from agents.sources.mqtt.credentials import FILE_VARIABLE, VARIABLES, credentials_for
 from tests.agents.meters.feeds import frames_until, mosquitto
 
 
@@ -23,8 +23,8 @@ def no_credentials(monkeypatch, tmp_path):
         monkeypatch.delenv(name, raising=False)
     monkeypatch.setenv("HOME", str(tmp_path))
     monkeypatch.setattr(broker, "RETRY_S", 0.05)
-    monkeypatch.setattr("agents.meters.alignment.START_S", 0.0)
-    monkeypatch.setattr("agents.meters.stream.TROUBLE_SHOWN_S", 0.0)
+    monkeypatch.setattr("agents.sources.alignment.START_S", 0.0)
+    monkeypatch.setattr("agents.sources.stream.TROUBLE_SHOWN_S", 0.0)
 
 
 def feed_of(*meters):

@@ -12,13 +12,13 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from agents.meters.c37118 import configuration
-from agents.meters.c37118.configuration import Channel, Configuration, Station
-from agents.meters.c37118.data import Layout
-from agents.meters.c37118.frames import Frame, Kind
-from agents.meters.live import LiveFeed
-from agents.meters.sources import LiveMeter, LiveSources, parse_address
-from launcher.replay.pmu_server import PmuServer, listen
+from agents.sources.addresses import LiveMeter, LiveSources, parse_address
+from agents.sources.c37118 import configuration
+from agents.sources.c37118.configuration import Channel, Configuration, Station
+from agents.sources.c37118.data import Layout
+from agents.sources.c37118.frames import Frame, Kind
+from agents.sources.live import LiveFeed
+from launcher.lab.replay.pmu_server import PmuServer, listen
 from tests.agents.meters.feeds import frames_until
 from tests.support import PATIENCE_S
 
@@ -308,6 +308,6 @@ def test_a_pmu_that_we_did_not_write_is_read():
 
 
 def test_an_agent_with_no_mqtt_source_imports_no_mqtt():
-    code = "from agents.meters.live import *; import sys; LiveFeed(LiveSources([]))\n"
+    code = "from agents.sources.live import *; import sys; LiveFeed(LiveSources([]))\n"
     code += "assert not [name for name in sys.modules if 'paho' in name or 'mqtt' in name]"
     subprocess.run([sys.executable, "-c", code], check=True)

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from agents.passes.solving.covariance import Spread
-from agents.passes.solving.fronts import Interior, factorise, substitute
+from agents.numerics.covariance import Covariance
+from agents.numerics.qr import Interior, factorise, substitute
 
 
 @pytest.mark.parametrize(("size", "kept_count"), [(6, 0), (6, 6), (40, 8), (300, 0), (300, 26)])
@@ -22,8 +22,8 @@ def test_steps_and_variances_are_those_of_a_dense_solve(size, kept_count, matric
 
     factorise(fronts, factors, entries, right, 1e-9)
     substitute(fronts, factors, step)
-    spread = Spread(fronts, factors, np.zeros((1, 0, 0)))
-    leverages, variances, covariances = spread.figures(entries, 2 * size, size)
+    covariance = Covariance(fronts, factors, np.zeros((1, 0, 0)))
+    leverages, variances, covariances = covariance.figures(entries, 2 * size, size)
 
     inverses = np.linalg.pinv(jacobians)
     sigmas = inverses @ inverses.swapaxes(1, 2)

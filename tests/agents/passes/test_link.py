@@ -2,9 +2,9 @@
 
 import pytest
 
-from agents.passes import wire
-from agents.passes.conversation import NOTHING, Parcel
-from agents.passes.link import HEARTBEATS, Delivery, Link
+from agents.tree import wire
+from agents.tree.conversation import NOTHING, Parcel
+from agents.tree.link import HEARTBEATS, Delivery, ReliableLink
 
 PARCEL = wire.pack(Parcel(0, 0, *[NOTHING] * 4))
 
@@ -30,7 +30,7 @@ def test_a_packet_is_overdue_sooner_where_losses_come_in_bursts():
 @pytest.mark.parametrize("period_s", [0.05, 0.2, 0.5, 9.0])
 def test_enough_arrives_within_the_patience_whatever_the_traffic(period_s):
     delivery, sent = delivery_of(1, 1, 2, 2, 1, 1, 2), []
-    link = Link(1.0, 0.0, delivery, is_live=True)
+    link = ReliableLink(1.0, 0.0, delivery, is_live=True)
     for tick in range(4000):
         now_s = tick / 1000
         if tick % round(1000 * period_s) == 0:

@@ -10,21 +10,22 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import rbj
-from agents.passes import wire
-from agents.passes.solving import solve, step_control
-from agents.passes.solving.assessment import assess
-from agents.passes.solving.step_control import Move, StepControl
-from agents.rehearsal import rehearse
-from launcher.formats.detection import load_grid
+from agents.estimation import solve
+from agents.estimation.assessment import assess
+from agents.numerics import step_control
+from agents.numerics.step_control import Move, StepControl
+from agents.runtime.rehearsal import rehearse
+from agents.tree import wire
+from launcher.inputs.formats.detection import load_grid
+from launcher.inputs.meters.readings import AT_BUS, POWERS
+from launcher.inputs.synthetic.synthetic_readings import synthesise
 from launcher.job.central import solve_centrally
 from launcher.job.exchange import Pace
 from launcher.job.settings import Settings
 from launcher.job.tasks import make_job
-from launcher.metering.grid_problem import grid_problem
-from launcher.metering.readings import AT_BUS, POWERS
-from launcher.metering.synthetic.synthetic_readings import synthesise
-from launcher.runtime.simulator import simulate
-from launcher.runtime.virtual_network import VirtualNetwork
+from launcher.problems.grids.snapshot import grid_problem
+from launcher.run.simulator import simulate
+from launcher.run.virtual_network import VirtualNetwork
 from netem.schedule import Crash, Faults, Partition, Rule, Schedule
 from tests.fuzz import sealed
 from tests.support import distance_from, reference_problem

@@ -5,9 +5,9 @@ import math
 import numpy as np
 import pytest
 
-from agents.passes.link import Delivery, Link
 from agents.passes.shedding import Shedding
-from agents.passes.wire import Packet
+from agents.tree.link import Delivery, ReliableLink
+from agents.tree.wire import Packet
 
 TICK_S = 0.01
 
@@ -69,7 +69,7 @@ def test_a_live_neighbour_earns_patience_by_being_busy_not_by_being_cut_off(
     def packet(seq):
         return Packet(to="1", run="", id=2, inc=0, seq=seq, epoch=0, tree=0, deaf={})
 
-    link = Link(1.0, 0.0, Delivery(), is_live=True)
+    link = ReliableLink(1.0, 0.0, Delivery(), is_live=True)
     link.hear(packet(1), 0, 0.0)
     link.is_dead = True
     link.hear(packet(1 + sent_meanwhile), 0, 5.0)

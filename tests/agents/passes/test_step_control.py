@@ -1,6 +1,6 @@
 import pytest
 
-from agents.passes.solving.step_control import Move, StepControl, Totals
+from agents.numerics.step_control import Move, StepControl, Totals
 
 
 def moves(lengths, tol=1e-8, decrease=1e-30):

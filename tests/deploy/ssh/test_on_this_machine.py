@@ -9,7 +9,7 @@ import sys
 import pytest
 
 from launcher.deploy.ssh import keeper
-from launcher.runtime.backend import MAX_RESTARTS
+from launcher.run.backend import MAX_RESTARTS
 from tests.deploy.plans import FEEDER, write_hosts
 from tests.support import command, distance_from
 

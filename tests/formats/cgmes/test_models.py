@@ -9,10 +9,10 @@ import pytest
 
 import rbj
 from launcher.files.errors import InputError
-from launcher.formats.cgmes import documents
-from launcher.formats.detection import load_grid
 from launcher.grid.model import Meter
-from launcher.metering.table.meter_table import locate
+from launcher.inputs.formats.cgmes import documents
+from launcher.inputs.formats.detection import load_grid
+from launcher.inputs.meters.meter_table import locate
 from tests.formats.comparing import estimated, flows, phasors, public, solved_by_pypowsybl
 
 networks = pytest.importorskip("pypowsybl.network")

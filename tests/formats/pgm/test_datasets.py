@@ -8,9 +8,9 @@ import pytest
 
 import rbj
 from launcher.files.errors import InputError
-from launcher.formats.detection import load_grid
-from launcher.formats.pgm import batch
-from launcher.loading.tracked import tracked_batch
+from launcher.inputs.formats.detection import load_grid
+from launcher.inputs.formats.pgm import batch
+from launcher.problems.loading.tracked import tracked_batch
 from tests.formats.comparing import estimated
 from tests.formats.pgm.town import (
     branch,

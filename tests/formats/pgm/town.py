@@ -7,8 +7,8 @@ import pytest
 
 from launcher.job.settings import Settings
 from launcher.job.tracking import job_for
-from launcher.runtime.simulator import simulate
-from launcher.runtime.tracker import Audience
+from launcher.run.simulator import simulate
+from launcher.run.tracker import Audience
 from tests.formats.comparing import phasors
 
 ON = {"from_status": 1, "to_status": 1}

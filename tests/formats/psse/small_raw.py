@@ -1,6 +1,6 @@
 """A RAW file of four buses, in any version, with any records added."""
 
-from launcher.formats.psse.records import SECTIONS
+from launcher.inputs.formats.psse.records import SECTIONS
 
 BUSES = [
     "10,'NORTH, A/1',230.0,3,1,1,1,1.02,5.0",

@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 
 from launcher.files.errors import InputError
-from launcher.formats.detection import load_grid
-from launcher.formats.psse.raw_file import _Network
-from launcher.formats.psse.records import read_records
 from launcher.grid.model import Meter
-from launcher.metering.table.meter_table import locate
+from launcher.inputs.formats.detection import load_grid
+from launcher.inputs.formats.psse.raw_file import _Network
+from launcher.inputs.formats.psse.records import read_records
+from launcher.inputs.meters.meter_table import locate
 from tests.formats.comparing import flows, phasors, public, solved_by_pypowsybl
 from tests.formats.psse.small_raw import (
     BUSES,

@@ -7,10 +7,10 @@ import pytest
 
 import rbj
 from launcher.deploy.plan import job_of, read_plan
-from launcher.formats.detection import load_grid
-from launcher.metering.grid_problem import grid_problem
-from launcher.metering.synthetic.synthetic_readings import synthesise
-from launcher.metering.table.meter_table import locate, read_meters
+from launcher.inputs.formats.detection import load_grid
+from launcher.inputs.meters.meter_table import locate, read_meters
+from launcher.inputs.synthetic.synthetic_readings import synthesise
+from launcher.problems.grids.snapshot import grid_problem
 from tests.metering.small_case import PHASORS, at, error, exact, load, write_case, write_meters
 from tests.metering.trust import dense
 from tests.support import REFERENCE, ROOT, command, read_csv, read_json, topology

@@ -5,10 +5,10 @@ import pandapower
 import pytest
 
 import rbj
-from launcher.formats.detection import load_grid
-from launcher.metering.grid_problem import grid_problem
-from launcher.metering.readings import Kind
-from launcher.metering.synthetic.synthetic_readings import synthesise
+from launcher.inputs.formats.detection import load_grid
+from launcher.inputs.meters.readings import Kind
+from launcher.inputs.synthetic.synthetic_readings import synthesise
+from launcher.problems.grids.snapshot import grid_problem
 from tests.metering.small_case import (
     BUSES,
     LINES,

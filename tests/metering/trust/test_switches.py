@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import rbj
-from launcher.problem.findings import WrongSwitch
+from launcher.problems.findings import WrongSwitch
 from tests.metering.small_case import BUSES, LINES, at, bus, changed, exact, line, load, write_case
 
 MESH = [*LINES, line(2, 5, x=0.2)]

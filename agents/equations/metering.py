@@ -1,0 +1,219 @@
+"""From an area's readings to the rows of its model, for a batch of frames at once.
+
+The model has a row for all that any frame could need. A frame's rows are those that a snapshot run
+would form from its readings; the others are absent.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import msgspec
+import numpy as np
+
+from agents.arrays import Complexes, Flags, Floats, Ints, require_indices, require_same_length
+from agents.equations.assumptions import Assumptions, Injections, Pseudo
+from agents.equations.patterns import agreed
+from agents.equations.phasors import Phasors
+from agents.equations.pool import Mix, Pool
+from agents.equations.switching import Switching, Topology
+from agents.equations.terms import Taps, Terms, is_tap
+from agents.memo import Memo
+from agents.models.linear import LinearModel
+from agents.models.phasor import PhasorModel
+from agents.models.rows import Rows
+
+LARGEST_VALUE = 1e15
+NO_METER = -1
+
+
+@dataclass(frozen=True, eq=False)
+class _Choice:
+    """Which rows a batch has."""
+
+    topology: Topology
+    mixes: list[Mix]
+    present: Flags
+
+
+@dataclass(frozen=True, eq=False)
+class _Form:
+    """All of a batch's rows but their values."""
+
+    choice: _Choice
+    sigmas: Floats
+    coefficients: Floats | Complexes
+    offsets: Floats
+
+
+class Metering(msgspec.Struct, frozen=True, dict=True, eq=False):
+    # The readings that the area is handed. The first `own` are counted by no other area.
+    count: int
+    own: int
+    sigmas: Floats
+    # For each row: its meter or NO_METER, its node, and the gate that it needs.
+    row_meters: Ints
+    row_nodes: Ints
+    row_gates: Ints
+    # What known voltages add to each row of a linear model.
+    offsets: Floats
+    # A `vm` below its floor cannot be told from 0. It is left out, and so is the `va` with it.
+    faint_meters: Ints
+    floors: Floats
+    lost_meters: Ints
+    switching: Switching
+    taps: Taps
+    pools: list[Pool]
+    injections: Injections
+    pseudo: Pseudo
+    assumptions: Assumptions
+    phasors: Phasors
+    # Their factors are the gates, the taps, each pool's shares, and then whether each of these
+    # nodes is at the busbar of each of these leaders.
+    terms: Terms
+    followers: Ints
+    leaders: Ints
+
+    def __post_init__(self) -> None:
+        require_same_length(meters=self.row_meters, nodes=self.row_nodes, gates=self.row_gates)
+        require_indices("row_meters", self.row_meters + 1, self.count + len(self.pseudo.nodes) + 1)
+        require_indices("row_nodes", self.row_nodes, len(self.switching.node_sections))
+        require_indices("row_gates", self.row_gates, len(self.switching.gates) + 1)
+
+    def rows(self, model: LinearModel | PhasorModel, readings: Floats) -> Rows:
+        """`readings` is frames × meters, with NaN for a missing one."""
+        given = self._given(readings)
+        form = self._last_form.recall(
+            lambda: self._form(model, readings, given), given, readings.take(self._controls, 1)
+        )
+        padded = self._padded(readings, given)
+        values = padded.take(self.row_meters, 1)
+        values[:, self.assumptions.rows] = self.assumptions.values
+        for pool, mix in zip(self.pools, form.choice.mixes, strict=True):
+            values[:, pool.rows] = (mix.weights @ padded[:, pool.meters, None])[:, :, 0]
+        if isinstance(model, LinearModel):
+            return Rows(values - form.offsets, form.sigmas, form.coefficients, None, None)
+        present = np.where(form.choice.present, values, np.nan)
+        guesses, pulls = self.phasors.guesses(present), self.phasors.pulls(present)
+        return Rows(values, form.sigmas, form.coefficients, guesses, pulls)
+
+    @cached_property
+    def _last_form(self) -> Memo[_Form]:
+        return Memo()
+
+    @cached_property
+    def _controls(self) -> Ints:
+        return np.array([*self.switching.meters, *self.taps.meters], np.int64)
+
+    def _form(self, model: LinearModel | PhasorModel, readings: Floats, given: Flags) -> _Form:
+        choice = self._choose(readings, given)
+        sigmas = np.tile(model.sigmas, (len(choice.present), 1))
+        for pool, mix in zip(self.pools, choice.mixes, strict=True):
+            sigmas[:, pool.rows] = np.sqrt(mix.weights**2 @ pool.sigmas**2)
+        sigmas[~choice.present] = np.inf
+        coefficients: Any = model.coefficients[None]
+        offsets = self.offsets
+        if len(self.terms.targets):
+            numbers = np.concatenate([model.coefficients.view(np.float64), offsets])
+            filled = self.terms.applied(numbers, self._factors(readings, choice))
+            varied, offsets = np.split(filled, [len(numbers) - len(offsets)], axis=1)
+            coefficients = np.ascontiguousarray(varied).view(model.coefficients.dtype)
+        return _Form(choice, agreed(sigmas), coefficients, offsets)
+
+    def missing(self, readings: Floats) -> Ints:
+        good = np.abs(readings) <= LARGEST_VALUE
+        if statuses := self.switching.meters:
+            good[:, statuses] = (readings[:, statuses] == 0) | (readings[:, statuses] == 1)
+        if len(taps := self.taps.meters):
+            good[:, taps] = is_tap(readings[:, taps])
+        return np.asarray(self.own - good[:, : self.own].sum(axis=1))
+
+    def explain(
+        self, readings: Floats, frames: Ints, rows: Ints, errors: Floats
+    ) -> tuple[Ints, Ints, Floats, Floats, Floats]:
+        """The meters behind flagged rows: frame, meter, value, estimate and residual, by frame.
+
+        `errors` are h(z) − value. A row that no real meter is behind is left out.
+        """
+        pooled = self._pool_of[rows] != NO_METER
+        found = [(frames[~pooled], self.row_meters[rows[~pooled]], errors[~pooled])]
+        for frame, row, error in zip(frames[pooled], rows[pooled], errors[pooled], strict=True):
+            meters, shifts = self._shared_out(readings[frame], row, error)
+            found.append((np.full(len(meters), frame), meters, shifts))
+        frames, meters, shifts = map(np.concatenate, zip(*found, strict=True))
+        real = np.flatnonzero((meters != NO_METER) & (meters < self.count))
+        real = real[np.unique(frames[real] * self.count + meters[real], return_index=True)[1]]
+        frames, meters, shifts = frames[real], meters[real], shifts[real]
+        values = readings[frames, meters]
+        return frames, meters, values, values + shifts, shifts / self.sigmas[meters]
+
+    @cached_property
+    def _pool_of(self) -> Ints:
+        pools = np.full(len(self.row_meters), NO_METER)
+        for number, pool in enumerate(self.pools):
+            pools[pool.rows] = number
+        return pools
+
+    def _shared_out(self, readings: Floats, row: int, error: float) -> tuple[Ints, Floats]:
+        """The members of a pool's row, and how far the estimate of each is from its reading."""
+        given, pool = self._given(readings[None]), self.pools[self._pool_of[row]]
+        mix = self._choose(readings[None], given).mixes[self._pool_of[row]]
+        place, values = np.argmax(pool.rows == row), self._padded(readings[None], given)[0]
+        weights, values = mix.weights[0, place], values[pool.meters]
+        shifts = error * weights * pool.sigmas**2 / (weights**2 @ pool.sigmas**2)
+        if mix.is_injection[0, place]:
+            buses = [member.bus for member in pool.members]
+            shifts += np.bincount(buses, weights * values)[buses] - values
+        return pool.meters[weights != 0], shifts[weights != 0]
+
+    def _given(self, readings: Floats) -> Flags:
+        given = np.abs(readings) <= LARGEST_VALUE
+        if len(self.faint_meters):
+            frames, faint = np.nonzero(readings[:, self.faint_meters] < self.floors)
+            given[frames, self.lost_meters[faint]] = False
+        return given
+
+    def _padded(self, readings: Floats, given: Flags) -> Floats:
+        """With 0 for a missing one; then the pseudo-measurements, and a 0 for NO_METER."""
+        padded = np.zeros((len(readings), self.count + len(self.pseudo.nodes) + 1))
+        np.copyto(padded[:, : self.count], readings, where=given)
+        padded[:, self.count : -1] = self.pseudo.values
+        return padded
+
+    def _choose(self, readings: Floats, given: Flags) -> _Choice:
+        topology = self.switching.topology(readings)
+        given = np.hstack([given, np.ones((len(given), len(self.pseudo.nodes) + 1), bool)])
+        given = agreed(given) if len(topology.live) == 1 else given
+        if len(self.pseudo.nodes):
+            given[:, self.count : -1] = False
+            covered = self._covered(*self._metered(given, topology), topology)
+            given[:, self.count : -1] = self.pseudo.wanted(given, covered, topology)
+        present, mixes = self._metered(given, topology)
+        fills = len(self.assumptions.filling_rows) or len(self.assumptions.helping_rows)
+        gaps = self._covered(present, mixes, topology) if fills else None
+        self.assumptions.choose(present, self.row_nodes, gaps, topology)
+        return _Choice(topology, mixes, present)
+
+    def _metered(self, given: Flags, topology: Topology) -> tuple[Flags, list[Mix]]:
+        present = given[:, self.row_meters]
+        mixes = [pool.mix(given, topology.gates) for pool in self.pools]
+        for pool, mix in zip(self.pools, mixes, strict=True):
+            present[:, pool.rows] = mix.weights.any(axis=2)
+        present &= topology.live[:, self.row_nodes] & topology.gates[:, self.row_gates]
+        return present, mixes
+
+    def _covered(self, present: Flags, mixes: list[Mix], topology: Topology) -> Flags:
+        whole = present.copy()
+        for pool, mix in zip(self.pools, mixes, strict=True):
+            whole[:, pool.rows] &= mix.is_injection
+        return self.injections.covered(whole, topology)
+
+    def _factors(self, readings: Floats, choice: _Choice) -> Floats:
+        parts = [
+            choice.topology.gates,
+            agreed(self.taps.factors(readings)),
+            *(mix.shares.reshape(len(mix.shares), -1) for mix in choice.mixes),
+            choice.topology.busbars[:, self.followers] == self.leaders,
+        ]
+        count = max(map(len, parts))
+        return agreed(np.hstack([np.broadcast_to(part, (count, part.shape[1])) for part in parts]))

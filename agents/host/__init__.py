@@ -1,1 +1,0 @@
-"""What an agent asks of its machine: safe writes, its saved files, room for open files."""

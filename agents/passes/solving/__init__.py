@@ -1,1 +1,0 @@
-"""The numerical work of passes. `solve` is the whole program; it calls the rest."""

@@ -1,0 +1,99 @@
+"""The bundle: one private JSON file that holds all that an agent gets."""
+
+from pathlib import Path
+from typing import Annotated, Literal
+
+import msgspec
+from msgspec import Meta, Struct
+
+from agents.arrays import from_plain, to_plain
+from agents.messages.task import Task
+from agents.numerics.penalties import Positive
+from netem.schedule import Schedule
+
+# Format 2 may have `passes`, `tracking`, and meters between conductors.
+FORMATS = 1, 2
+MAX_BUNDLE_BYTES = 256 * 2**20
+
+# A CURVE key in ZeroMQ's Z85 text form.
+Key = Annotated[str, Meta(pattern=r"^[0-9a-zA-Z.\-:+=^!/*?&<>()\[\]{}@%$#]{40}$")]
+
+
+class BundleError(Exception):
+    """A bundle cannot be read or put to use."""
+
+
+class Endpoint(Struct, frozen=True):
+    address: str
+    public_key: Key | None = None
+
+
+class KeyPair(Struct, frozen=True):
+    public: Key
+    secret: Key
+
+
+class Wiring(Struct, frozen=True):
+    """Where an agent listens and connects. With `keys`, every link is encrypted."""
+
+    publish: str
+    neighbours: dict[int, Endpoint]
+    monitor: Endpoint
+    # Where the agent counts its restarts and keeps its result; if relative, from the bundle.
+    state_dir: str
+    keys: KeyPair | None = None
+    # How long an agent that is done, or out of time, stays up without a monitor.
+    linger_s: Positive = 30.0
+
+    def __post_init__(self) -> None:
+        ends = [self.monitor, *self.neighbours.values()]
+        if any((end.public_key is None) != (self.keys is None) for end in ends):
+            raise ValueError("either every link has keys or none has")
+
+
+class Bundle(Struct, frozen=True, eq=False, kw_only=True):
+    format: Literal[1, 2] = 1
+    run: Annotated[str, Meta(pattern=r"^[0-9a-zA-Z_-]{1,64}$")]
+    seed: int
+    timeout_s: Positive
+    task: Task
+    schedule: Schedule
+    wiring: Wiring
+
+    def __post_init__(self) -> None:
+        if set(self.task.linked) != set(self.wiring.neighbours):
+            raise ValueError("the task and the wiring name different neighbours")
+
+
+class _Version(Struct):
+    format: int
+
+
+# Made at import, so that a fork server makes them once for all its agents.
+_VERSION_DECODER = msgspec.json.Decoder(_Version)
+_DECODER = msgspec.json.Decoder(Bundle, dec_hook=from_plain)
+
+
+def encode(bundle: Bundle) -> bytes:
+    return msgspec.json.encode(bundle, enc_hook=to_plain)
+
+
+def decode(data: bytes) -> Bundle:
+    try:
+        version = _VERSION_DECODER.decode(data).format
+        if version not in FORMATS:
+            raise BundleError(f"it has format {version}, and this rbj reads formats 1 and 2")
+        return _DECODER.decode(data)
+    except (ValueError, RecursionError, msgspec.DecodeError) as error:
+        raise BundleError(f"not a bundle: {error}") from None
+
+
+def read(path: Path) -> Bundle:
+    try:
+        with path.open("rb") as file:
+            data = file.read(MAX_BUNDLE_BYTES + 1)
+    except OSError as error:
+        raise BundleError(error.strerror) from None
+    if len(data) > MAX_BUNDLE_BYTES:
+        raise BundleError(f"a bundle takes at most {MAX_BUNDLE_BYTES // 2**20} MB")
+    return decode(data)

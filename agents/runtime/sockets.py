@@ -1,0 +1,215 @@
+"""An agent's ZeroMQ sockets: one PUB, a SUB for each neighbour, and a DEALER to the monitor."""
+
+import contextlib
+import itertools
+import math
+import select
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass
+
+import zmq
+
+from agents.messages.packet import FREE_TOPIC
+from agents.messages.telemetry import MAX_REPORT_BYTES
+from agents.runtime.bundle import Bundle, BundleError, Endpoint, KeyPair
+from agents.tree.wire import MAX_PACKET_BYTES, topic
+
+MONITOR = -1
+# ZeroMQ gives a link up for good after one refused handshake or oversized frame, and TCP may
+# take minutes to notice a dead peer. So a link that stays silent is built anew.
+FIRST_PATIENCE_S = 3.0
+LAST_PATIENCE_S = 12.0
+# Frames a little too large are counted; much larger ones are not even read.
+OVERSIZE_BYTES = 2**20
+SMALL_FRAME_BYTES = 4096
+# ZeroMQ looks host names up on its I/O threads, and a lookup that hangs stalls every link on the
+# thread. So links between machines have a thread each, up to this many.
+MOST_THREADS = 32
+CONNECT_TIMEOUT_MS = 2500
+KEEPALIVE_S = 30
+QUEUED_FRAMES = 64
+# Flags are plain numbers, since arithmetic on ZeroMQ's enums is slow.
+EVENTS, READABLE, NOBLOCK, MORE = zmq.EVENTS, int(zmq.POLLIN), int(zmq.NOBLOCK), int(zmq.SNDMORE)
+
+
+@contextlib.contextmanager
+def open_context(allowed_keys: Collection[str] | None) -> Iterator[zmq.Context[zmq.Socket[bytes]]]:
+    """A context whose CURVE servers admit only these public keys; None means no encryption."""
+    with contextlib.ExitStack() as stack:
+        threads = 1 if allowed_keys is None else min(len(allowed_keys) + 2, MOST_THREADS)
+        context = zmq.Context(io_threads=threads)
+        context.setsockopt(zmq.LINGER, 0)
+        stack.callback(context.destroy)
+        if allowed_keys is not None:
+            # Slow to import, and local runs do without it.
+            from zmq.auth.thread import ThreadAuthenticator
+
+            authenticator = ThreadAuthenticator(context)
+            authenticator.start()
+            stack.callback(authenticator.stop)
+            authenticator.configure_curve_callback("*", _AllowList(frozenset(allowed_keys)))
+        yield context
+
+
+@dataclass(frozen=True)
+class _AllowList:
+    keys: frozenset[str]
+
+    def callback(self, domain: str, key: bytes) -> bool:
+        return key.decode() in self.keys
+
+
+def serve(socket: zmq.Socket[bytes], address: str, keys: KeyPair | None) -> None:
+    """Bind, with the keys in place first so that nobody connects in the clear."""
+    if keys is not None:
+        socket.curve_secretkey = keys.secret.encode()
+        socket.curve_server = True
+    socket.ipv6 = "[" in address
+    # Or the connections of peers that vanished would pile up.
+    socket.tcp_keepalive, socket.tcp_keepalive_idle = 1, KEEPALIVE_S
+    try:
+        socket.bind(address)
+    except zmq.ZMQError as error:
+        raise BundleError(f"cannot listen on {address}: {zmq.strerror(error.errno or 0)}") from None
+
+
+def has_frames(socket: zmq.Socket[bytes]) -> bool:
+    """Asking also rearms the socket's descriptor."""
+    return bool(socket.get(EVENTS) & READABLE)  # type: ignore[operator]
+
+
+@dataclass
+class _Line:
+    socket: zmq.Socket[bytes]
+    patience_s: float
+    silent_since_s: float | None  # None until `mend` finds that nothing new has come
+
+
+class Sockets:
+    def __init__(
+        self, context: zmq.Context[zmq.Socket[bytes]], bundle: Bundle, lifeline: int | None
+    ) -> None:
+        """`lifeline` is a file descriptor that becomes readable when the parent is gone."""
+        self.orphaned = self.is_watched_ready = False
+        self._context, self._wiring, self._lifeline = context, bundle.wiring, lifeline
+        self._task = bundle.task
+        self._max_bytes = {other.id: other.max_bytes for other in bundle.task.neighbours}
+        # ZeroMQ's own poll asks every socket each time. A socket's descriptor says only that it has
+        # stirred, and not even that after any other call on it, so those are remembered here.
+        self._poller, self._stirred = select.poll(), set[int]()
+        if lifeline is not None:
+            self._poller.register(lifeline, select.POLLIN)
+        senders = MONITOR, *self._wiring.neighbours
+        # Each is a bit mask of I/O threads. The first thread is the publisher's.
+        masks = [1 << thread for thread in range(1, int(context.get(zmq.IO_THREADS)))] or [1]
+        self._affinities = dict(zip(senders, itertools.cycle(masks)))
+        self._publisher = context.socket(zmq.PUB)
+        self._publisher.affinity = 1
+        self._publisher.sndhwm = 8 if bundle.task.passes is None else QUEUED_FRAMES
+        self._publisher.maxmsgsize = SMALL_FRAME_BYTES
+        serve(self._publisher, self._wiring.publish, self._wiring.keys)
+        self._lines: dict[int, _Line] = {}
+        self._senders: dict[int, int] = {}
+        for sender in senders:
+            self._connect(sender, FIRST_PATIENCE_S, None)
+
+    def watch(self, descriptor: int, is_watched: bool) -> None:
+        """Whether to end a wait when this is readable."""
+        self._poller.register(descriptor, select.POLLIN * is_watched)
+
+    def broadcast(self, frame: bytes, copies: int = 1) -> None:
+        """Copies leave together, so that they wake the receiver once. Its shim drops each alone."""
+        for _ in range(copies - 1):
+            self._publisher.send(frame, MORE)
+        self._publisher.send(frame)
+
+    def tell_monitor(self, frame: bytes) -> None:
+        """Never blocks: with the monitor away, a few reports queue and the rest are dropped."""
+        with contextlib.suppress(zmq.Again):
+            self._lines[MONITOR].socket.send(frame, NOBLOCK)
+        if has_frames(self._lines[MONITOR].socket):
+            self._stirred.add(MONITOR)
+
+    def wait(self, timeout_s: float) -> list[tuple[int, bytes]]:
+        """Block until something arrives, and return the frames that are waiting."""
+        frames: list[tuple[int, bytes]] = []
+        self.is_watched_ready = False
+        stirred, self._stirred = self._stirred, set()
+        for descriptor, _ in self._poller.poll(
+            0 if stirred else math.ceil(1000 * max(timeout_s, 0))
+        ):
+            if descriptor in self._senders:
+                stirred.add(self._senders[descriptor])
+            elif descriptor == self._lifeline:
+                self.orphaned = True
+            else:
+                self.is_watched_ready = True
+        for sender in stirred:
+            self._drain(sender, frames)
+        return frames
+
+    def _drain(self, sender: int, frames: list[tuple[int, bytes]]) -> None:
+        line = self._lines[sender]
+        if not has_frames(line.socket):
+            return
+        line.patience_s, line.silent_since_s = FIRST_PATIENCE_S, None
+        try:
+            for _ in range(QUEUED_FRAMES):
+                frames.append((sender, line.socket.recv(NOBLOCK)))
+        except zmq.Again:  # which rearms the descriptor, and is cheaper than asking each time
+            return
+        self._stirred.add(sender)
+
+    def mend(self, now_s: float) -> None:
+        """Rebuild the links on which nothing has arrived for too long. Call it now and then."""
+        for sender, line in list(self._lines.items()):
+            if line.silent_since_s is None:
+                line.silent_since_s = now_s
+            elif now_s - line.silent_since_s > line.patience_s:
+                self._poller.unregister(line.socket.fileno())
+                del self._senders[line.socket.fileno()]
+                line.socket.close(linger=0)
+                self._connect(sender, min(2 * line.patience_s, LAST_PATIENCE_S), now_s)
+
+    def flush(self) -> None:
+        """Give the last report a moment to leave."""
+        self._lines[MONITOR].socket.close(linger=200)
+
+    def _connect(self, sender: int, patience_s: float, now_s: float | None) -> None:
+        if sender == MONITOR:
+            socket = self._context.socket(zmq.DEALER)
+            is_tracking = self._task.tracking is not None
+            socket.sndhwm = socket.rcvhwm = QUEUED_FRAMES if is_tracking else 4
+            socket.immediate = is_tracking  # or a monitor that comes back would get stale frames
+            socket.maxmsgsize = MAX_REPORT_BYTES if is_tracking else SMALL_FRAME_BYTES
+        elif self._task.passes is not None:
+            socket = self._context.socket(zmq.SUB)
+            socket.rcvhwm, socket.maxmsgsize = QUEUED_FRAMES, MAX_PACKET_BYTES
+            socket.subscribe(topic(self._task.id))
+            if not self._task.passes.at_once and sender in self._max_bytes:
+                socket.subscribe(FREE_TOPIC)
+        else:
+            socket = self._context.socket(zmq.SUB)
+            socket.conflate = True  # only the newest packet matters
+            socket.maxmsgsize = self._max_bytes[sender] + OVERSIZE_BYTES
+            socket.subscribe(b"")
+        socket.affinity = self._affinities[sender]
+        self._dial(socket, self._wiring.neighbours.get(sender, self._wiring.monitor))
+        self._poller.register(socket.fileno(), select.POLLIN)
+        self._senders[socket.fileno()] = sender
+        self._stirred.add(sender)
+        self._lines[sender] = _Line(socket, patience_s, now_s)
+
+    def _dial(self, socket: zmq.Socket[bytes], end: Endpoint) -> None:
+        socket.reconnect_ivl, socket.reconnect_ivl_max = 5, 250
+        socket.connect_timeout = CONNECT_TIMEOUT_MS
+        socket.ipv6 = "[" in end.address
+        if self._wiring.keys is not None and end.public_key is not None:
+            socket.curve_publickey = self._wiring.keys.public.encode()
+            socket.curve_secretkey = self._wiring.keys.secret.encode()
+            socket.curve_serverkey = end.public_key.encode()
+        try:
+            socket.connect(end.address)
+        except zmq.ZMQError as error:
+            cause = zmq.strerror(error.errno or 0)
+            raise BundleError(f"cannot connect to {end.address}: {cause}") from None

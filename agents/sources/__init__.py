@@ -1,0 +1,1 @@
+"""Live readings: a folder for each protocol, and the alignment of their time stamps."""

@@ -1,0 +1,1 @@
+"""What users bring: grid files, meter tables and series. Nothing here knows of estimation."""

@@ -1,0 +1,88 @@
+"""The elements of an OpenDSS circuit as matrices over its terminals, and as branch ends."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from agents.arrays import Flags, Floats, Ints
+from launcher.grid.model import DEAD, BranchEnds
+from launcher.inputs.formats.opendss.engine import Element
+
+PHASE_BASE_MVA = 1.0
+
+# The terminal of each bus and conductor.
+Index = Mapping[tuple[str, int], int]
+
+
+@dataclass(frozen=True, slots=True)
+class End:
+    """A delta or centre-tapped winding may put two conductors on one terminal, as one end."""
+
+    element: int
+    conductors: list[int]
+    terminal: int
+    far_terminal: int
+
+
+def terminals_of(element: Element, index: Index) -> list[int]:
+    """The terminal to which each conductor is connected; DEAD for the ground."""
+    return [index.get(name, DEAD) for name in zip(element.buses, element.conductors, strict=True)]
+
+
+def list_ends(network: Sequence[Element], index: Index) -> list[End]:
+    """An end for each terminal that an element touches, unless the element is a shunt."""
+    ends = []
+    for number, element in enumerate(network):
+        own = terminals_of(element, index)
+        bus_of = {t: bus for t, bus in zip(own, element.buses, strict=True) if t != DEAD}
+        for terminal, bus in bus_of.items():
+            far = next((t for t, other in bus_of.items() if other != bus), None)
+            if far is not None:
+                conductors = [k for k, t in enumerate(own) if t == terminal]
+                ends.append(End(number, conductors, terminal, far))
+    return ends
+
+
+def closed_ends(network: Sequence[Element], ends: Sequence[End]) -> Flags:
+    return np.array([any(network[e.element].closed[k] for k in e.conductors) for e in ends], bool)
+
+
+def conductor_currents(
+    network: Sequence[Element], index: Index, bases: Floats
+) -> tuple[sparse.csr_array, Ints]:
+    """A row for each conductor of each element, giving the current into it; and its terminal."""
+    places = np.array([t for element in network for t in terminals_of(element, index)], np.int64)
+    if not network:
+        return sparse.csr_array((0, len(bases)), dtype=complex), places
+    blocks = [element.siemens.reshape(len(element.buses), -1).T for element in network]
+    primitive = sparse.csr_array(sparse.block_diag(blocks))
+    scales = sparse.diags_array(bases[places] / np.sqrt(PHASE_BASE_MVA * 1e6))
+    in_per_unit = scales @ primitive @ scales
+    return summed(in_per_unit.T, places, len(bases)).T.tocsr(), places
+
+
+def summed(matrix: sparse.csr_array, targets: Ints, count: int) -> sparse.csr_array:
+    """Add each row into the row that its target names, leaving out those with none."""
+    rows = np.flatnonzero(targets != DEAD)
+    adder = sparse.csr_array((np.ones(len(rows)), (targets[rows], rows)), (count, len(targets)))
+    return sparse.csr_array(adder @ matrix)
+
+
+def branch_ends(
+    network: Sequence[Element], ends: Sequence[End], currents: sparse.csr_array, nodes: Ints
+) -> BranchEnds:
+    terminals = np.array([end.terminal for end in ends], np.int64)
+    in_service = closed_ends(network, ends) & (nodes[terminals] != DEAD)
+    firsts = np.cumsum([0] + [len(element.buses) for element in network])
+    end_of = np.full(firsts[-1], DEAD)
+    for number in np.flatnonzero(in_service).tolist():
+        end_of[firsts[ends[number].element] + ends[number].conductors] = number
+    return BranchEnds(
+        terminals=terminals,
+        far_terminals=np.array([end.far_terminal for end in ends], np.int64),
+        circuits=[network[end.element].name for end in ends],
+        currents=summed(currents, end_of, len(ends)),
+        in_service=in_service,
+    )

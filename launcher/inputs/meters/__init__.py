@@ -1,0 +1,1 @@
+"""The meter table: reading it, naming its meters, and finding their places on the grid."""

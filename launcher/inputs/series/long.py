@@ -1,0 +1,173 @@
+"""The long shape: a row for each reading, which names its meter or describes it."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import groupby
+from typing import Any
+
+import numpy as np
+
+from agents.arrays import Floats, Ints
+from launcher.files.names import WHOLE_NUMBER, name_key
+from launcher.files.tables import cell_text
+from launcher.files.text import shown
+from launcher.grid.model import Meter
+from launcher.inputs.meters.meter_ids import with_ids
+from launcher.inputs.series.blocks import Block, frames_in_block
+from launcher.inputs.series.layout import DESCRIPTION, Layout
+from launcher.inputs.series.meter_places import MeterPlaces
+from launcher.inputs.series.sheet import Page, Sheet
+
+# The cells of a row that say which meter it is: its id, or else its description.
+Key = str | tuple[str, ...]
+MAX_METERS = 1_000_000
+
+
+def long_blocks(
+    sheet: Sheet, layout: Layout, meters: MeterPlaces, notes: list[str]
+) -> Iterator[Block]:
+    clock, frames = layout.clock(sheet, notes), _Frames(sheet, layout, meters)
+    known: dict[Key, int] = {}
+    last_text = None
+    for page in sheet.pages():
+        places = _places(sheet, layout, page, meters, known)
+        values, start = page.numbers([layout.long["value"]])[:, 0], 0
+        for text, rows in groupby(layout.times(page)):
+            cut = slice(start, start := start + len(list(rows)))
+            if text != last_text:
+                last_text, time = text, cell_text(text)
+                try:
+                    seconds = clock.seconds(time, may_repeat=True)
+                except ValueError as error:
+                    raise sheet.error(str(error), page.lines[cut.start]) from None
+                frames.begin(time, seconds)
+            frames.add(places[cut], values[cut], page, cut.start)
+            if frames.finished >= frames_in_block(len(meters.ids)):
+                yield frames.take(frames.finished)
+        if frames.finished:
+            yield frames.take(frames.finished)
+    if last_text is not None:
+        yield frames.take(1)
+
+
+class _Frames:
+    """The frames that have not been given yet. More rows may come for the last."""
+
+    def __init__(self, sheet: Sheet, layout: Layout, meters: MeterPlaces) -> None:
+        self._sheet, self._layout, self._ids = sheet, layout, meters.ids
+        self._times: list[str] = []
+        self._seconds: list[float] = []
+        self._readings: list[Floats] = []
+        self._given = np.zeros(len(meters.ids), bool)
+        self._count = 0
+
+    @property
+    def finished(self) -> int:
+        return max(len(self._times) - 1, 0)
+
+    def begin(self, time: str, seconds: float) -> None:
+        if self._seconds[-1:] != [seconds]:
+            self._times.append(time)
+            self._seconds.append(seconds)
+            self._readings.append(np.full(len(self._ids), np.nan))
+            self._given, self._count = np.zeros(len(self._ids), bool), 0
+
+    def add(self, places: Ints, values: Floats, page: Page, first_row: int) -> None:
+        before = self._given.copy()
+        self._given[places] = True
+        self._count += len(places)
+        if np.count_nonzero(self._given) == self._count:
+            self._readings[-1][places] = values
+            return
+        for row, place in enumerate(places, first_row):
+            if before[place]:
+                cause = (
+                    f"{shown(self._ids[place])} has a second reading at {shown(self._times[-1])}"
+                )
+                hint = "" if "id" in self._layout.long else "; an id column tells two meters apart"
+                raise self._sheet.error(cause + hint, page.lines[row])
+            before[place] = True
+
+    def take(self, count: int) -> Block:
+        block = Block(
+            self._times[:count], np.array(self._seconds[:count]), np.array(self._readings[:count])
+        )
+        del self._times[:count], self._seconds[:count], self._readings[:count]
+        return block
+
+
+def _keys(layout: Layout, page: Page) -> list[Key]:
+    """A row with an empty id goes by its description, as in a meter table."""
+    described = [page.texts(layout.long[name]) for name in DESCRIPTION if name in layout.long]
+    if "id" not in layout.long:
+        return list(zip(*described, strict=True))
+    ids: list[Key] = list(page.texts(layout.long["id"]))
+    if {"type", "bus"} <= layout.long.keys() and "" in ids:
+        return [
+            name or cells for name, cells in zip(ids, zip(*described, strict=True), strict=True)
+        ]
+    return ids
+
+
+def _meter(layout: Layout, cells: tuple[str, ...]) -> Meter:
+    names = [name for name in DESCRIPTION if name in layout.long]
+    words: dict[str, Any] = dict(zip(names, map(cell_text, cells), strict=True))
+    # pandas writes 3.0 in a column that has gaps.
+    words |= {name: name_key(text) for name, text in words.items() if WHOLE_NUMBER.fullmatch(text)}
+    return with_ids([Meter(value=0.0, sigma=np.nan, **words)])[0]
+
+
+def _places(
+    sheet: Sheet, layout: Layout, page: Page, meters: MeterPlaces, known: dict[Key, int]
+) -> Ints:
+    keys = _keys(layout, page)
+    try:
+        return np.fromiter(map(known.__getitem__, keys), np.int64, len(keys))
+    except KeyError:
+        pass
+    for line, key in zip(page.lines, keys, strict=True):
+        if key not in known:
+            name = cell_text(key) if isinstance(key, str) else _meter(layout, key).id
+            try:
+                known[key] = meters.find(name)
+            except ValueError as error:
+                raise sheet.error(str(error), line) from None
+    return np.array([known[key] for key in keys])
+
+
+def described_meters(sheet: Sheet, layout: Layout) -> list[Meter]:
+    """The meter table that the rows imply. A meter may first appear anywhere, so all are read."""
+    meters: dict[str, Meter] = {}
+    seen: set[tuple[str, ...]] = set()
+    names = [name for name in DESCRIPTION if name in layout.long]
+    for page in sheet.pages():
+        ids = page.texts(layout.long["id"]) if "id" in layout.long else [""] * len(page.lines)
+        columns = [page.texts(layout.long[name]) for name in ("sigma", *names)]
+        rows = list(zip(ids, *columns, strict=True))
+        if seen.issuperset(rows):
+            continue
+        sigmas = page.numbers([layout.long["sigma"]])[:, 0].tolist()
+        for line, sigma, row in zip(page.lines, sigmas, rows, strict=True):
+            if row not in seen:
+                seen.add(row)
+                meter = _meter(layout, row[2:])
+                meter = replace(meter, id=cell_text(row[0]) or meter.id, sigma=sigma, place=line)
+                meters[meter.id] = _agreed(sheet, meters.get(meter.id, meter), meter, line)
+        if len(seen) > MAX_METERS:
+            raise sheet.error(f"the series describes more than the limit of {MAX_METERS} meters")
+    return list(meters.values())
+
+
+def _agreed(sheet: Sheet, first: Meter, again: Meter, line: int) -> Meter:
+    """A row with no reading may leave out the sigma too."""
+    if any(name_key(getattr(first, n)) != name_key(getattr(again, n)) for n in DESCRIPTION):
+        raise sheet.error(f"the id {shown(first.id)} is described otherwise further up", line)
+    if np.isnan(first.sigma):
+        return again
+    if not np.isnan(again.sigma) and not np.isclose(again.sigma, first.sigma, 1e-9, 0):
+        raise sheet.error(
+            f"{shown(first.id)} has the sigma {again.sigma:g} here, but {first.sigma:g} further up;"
+            " a meter has one sigma for the whole series",
+            line,
+        )
+    return first

@@ -1,0 +1,80 @@
+"""Opening a series, whatever holds it and whichever shape it has."""
+
+import os
+from collections.abc import Iterable, Sequence
+from itertools import chain
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from launcher.files.errors import InputError
+from launcher.files.text import reading, shown
+from launcher.grid.model import Meter
+from launcher.inputs.series.blocks import Series
+from launcher.inputs.series.column_sheet import DataFrameSheet
+from launcher.inputs.series.csv_sheet import CsvSheet
+from launcher.inputs.series.layout import layout_of
+from launcher.inputs.series.long import described_meters, long_blocks
+from launcher.inputs.series.meter_places import MeterPlaces
+from launcher.inputs.series.pairs import pair_blocks
+from launcher.inputs.series.parquet_sheet import PARQUET_MARK, ParquetSheet
+from launcher.inputs.series.sheet import Sheet
+from launcher.inputs.series.wide import wide_blocks
+
+
+def open_series(series: Any, ids: Sequence[str]) -> Series:
+    """`series` is a path, a DataFrame, or an iterable of (time, {id: value}).
+
+    A table's first block is read at once, so that most mistakes are found before a run begins.
+    """
+    meters, sheet = MeterPlaces(ids), _sheet(series)
+    notes: list[str] = []
+    if sheet is None:
+        if not isinstance(series, Iterable):
+            kinds = "a path, a DataFrame or an iterable of (time, {id: value})"
+            raise InputError(f"a series is {kinds}, not {shown(str(series))}")
+        pairs = series.items() if isinstance(series, dict) else series
+        return Series(pair_blocks(pairs, meters, notes), notes=notes)
+    layout = layout_of(sheet, meters)
+    blocks = (long_blocks if layout.long else wide_blocks)(sheet, layout, meters, notes)
+    if isinstance(sheet, DataFrameSheet):
+        blocks = sheet.with_own_times(blocks, layout)
+    if (first := next(blocks, None)) is None:
+        raise sheet.error("no readings follow the header")
+    return Series(chain([first], blocks), lambda: sheet.share_read, notes)
+
+
+def open_for(series: Any, meters: Sequence[Meter]) -> Series:
+    """The series of a meter table. The `scale` of a meter with a source is for that source."""
+    opened = open_series(series, [meter.id for meter in meters])
+    scales = np.array([1.0 if meter.source else meter.scale or 1.0 for meter in meters])
+    return opened if (scales == 1).all() else opened.scaled(scales)
+
+
+def meters_in(series: Any) -> list[Meter] | None:
+    """The meters of a long series that describes its own. A pipe cannot be read twice for them."""
+    if isinstance(series, str | os.PathLike) and not Path(series).expanduser().is_file():
+        return None
+    if (sheet := _sheet(series)) is None:
+        return None
+    layout = layout_of(sheet)
+    if not {"type", "bus", "sigma"} <= layout.long.keys():
+        return None
+    return described_meters(sheet, layout) or None
+
+
+def _sheet(series: Any) -> Sheet | None:
+    if isinstance(series, str | os.PathLike):
+        path = Path(series).expanduser()
+        return ParquetSheet(path) if _is_parquet(path) else CsvSheet(path)
+    # By its methods, so that pandas need not be installed.
+    return DataFrameSheet(series) if hasattr(series, "itertuples") else None
+
+
+def _is_parquet(path: Path) -> bool:
+    with reading(path):
+        if not path.is_file():
+            return False
+        with path.open("rb") as file:
+            return file.read(len(PARQUET_MARK)) == PARQUET_MARK

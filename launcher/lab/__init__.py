@@ -1,0 +1,1 @@
+"""For experiments: stand-ins for devices, and sweeps of many simulations."""

@@ -1,0 +1,80 @@
+"""A sweep's CSV files."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import fields
+from pathlib import Path
+from statistics import fmean, median
+from typing import TypeAlias
+
+from launcher.files.tables import Cell, write_table
+from launcher.lab.sweep.experiments import AXES, Point
+from launcher.lab.sweep.summary import Band, Sample, band_of, normalised_costs
+
+Row: TypeAlias = dict[str, Cell]
+# Beyond these, a normalised cost is rounding.
+DECIMALS = 14
+
+
+def write_rows(path: Path, rows: Iterable[Row]) -> None:
+    listed = list(rows)
+    write_table(path, {name: [row[name] for row in listed] for name in listed[0]})
+
+
+def band_rows(samples: Sequence[Sample]) -> Iterator[Row]:
+    for sample in samples:
+        band = band_of(sample)
+        columns = {field.name: getattr(band, field.name).tolist() for field in fields(Band)}
+        for place, number in enumerate(columns.pop("rounds")):
+            figures = {name: column[place] for name, column in columns.items()}
+            yield _settings(sample.point) | {"round": number} | figures
+
+
+def run_rows(samples: Sequence[Sample]) -> Iterator[Row]:
+    for sample in samples:
+        for curve in sample.curves:
+            yield _settings(sample.point) | {
+                "seed": curve.seed,
+                "step_used": None if sample.point.algorithm == "schur" else curve.step,
+                "status": curve.status,
+                "rounds": curve.rounds,
+                "sent_bytes": curve.sent_bytes[-1],
+                "start_cost": curve.costs[0],
+                "cost": curve.costs[-1],
+                "optimal_cost": curve.optimum,
+                "normalised_cost": normalised_costs(curve)[-1],
+            }
+
+
+def summary_rows(samples: Sequence[Sample]) -> Iterator[Row]:
+    for sample in samples:
+        converged = [curve for curve in sample.curves if curve.status == "converged"]
+        costs = [normalised_costs(c)[-1] for c in sample.curves if c.status != "diverged"]
+        yield _settings(sample.point) | {
+            "runs": len(sample.curves),
+            "converged": len(converged),
+            "diverged": sample.count("diverged"),
+            "normalised_cost": (round(fmean(costs), DECIMALS) or 0.0) if costs else None,
+            "rounds_to_converge": _median([curve.rounds for curve in converged]),
+            "bytes_to_converge": _median([curve.sent_bytes[-1] for curve in converged]),
+        }
+
+
+def stability_rows(samples: Sequence[Sample]) -> Iterator[Row]:
+    for sample in samples:
+        search = sample.point.search
+        for limit in sample.limits:
+            yield _settings(sample.point) | {
+                "lead_bounded": search is not None and search.bounded,
+                "seed": limit.seed,
+                "largest_stable": limit.largest_stable,
+                "step_used": limit.step,
+                "step_is_stable": limit.step_is_stable,
+            }
+
+
+def _settings(point: Point) -> Row:
+    return {"problem": point.source.name} | {name: getattr(point, name) for name in AXES}
+
+
+def _median(counts: list[int]) -> int | None:
+    return round(median(counts)) if counts else None

@@ -1,0 +1,83 @@
+"""The runs of one point, summed up."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from agents.arrays import Floats, Ints
+from launcher.lab.sweep.experiments import Experiment, Plan, Point
+from launcher.lab.sweep.trial import Curve, Limit, Record, normalised, sample_rounds
+
+
+@dataclass(frozen=True)
+class Sample:
+    """A point with its runs, in the order of their seeds."""
+
+    point: Point
+    curves: list[Curve]
+    limits: list[Limit]
+
+    def count(self, status: str) -> int:
+        return sum(curve.status == status for curve in self.curves)
+
+    @property
+    def overshot(self) -> int:
+        """How many runs stayed within bounds, yet ended at a higher cost than they began."""
+        return sum(c.status != "diverged" and c.costs[-1] > c.costs[0] for c in self.curves)
+
+
+@dataclass(frozen=True, eq=False)
+class Band:
+    """The normalised cost by round, over so many `runs`."""
+
+    rounds: Ints
+    runs: Ints
+    mean: Floats
+    p10: Floats
+    median: Floats
+    p90: Floats
+    sent_bytes: Floats
+
+
+def samples_of(
+    plan: Plan, experiment: Experiment, records: Mapping[tuple[int, int], Record]
+) -> list[Sample]:
+    samples = []
+    for point in experiment.points:
+        place = plan.points().index(point)
+        runs = [records[place, seed] for seed in plan.seeds(experiment)]
+        curves = [run for run in runs if isinstance(run, Curve)]
+        samples.append(Sample(point, curves, [run for run in runs if isinstance(run, Limit)]))
+    return samples
+
+
+def normalised_costs(curve: Curve) -> list[float]:
+    return [normalised(cost, curve.costs[0], curve.optimum) for cost in curve.costs]
+
+
+def band_of(sample: Sample) -> Band:
+    """Diverged runs are left out, unless all are. A converged run keeps its last figures."""
+    curves = [curve for curve in sample.curves if curve.status != "diverged"] or sample.curves
+    width = max(len(curve.costs) for curve in curves)
+    rounds = np.array(sample_rounds(sample.point.rounds)[:width])
+    rounds[-1] = max(curve.rounds for curve in curves)
+    costs, sent = np.full((2, len(curves), width), np.nan)
+    for row, curve in enumerate(curves):
+        length = len(curve.costs)
+        costs[row, :length], sent[row, :length] = normalised_costs(curve), curve.sent_bytes
+        if curve.status == "converged":
+            costs[row, length:], sent[row, length:] = costs[row, length - 1], sent[row, length - 1]
+    p10, median, p90 = np.nanpercentile(costs, [10, 50, 90], axis=0)
+    runs = np.sum(~np.isnan(costs), axis=0)
+    return Band(rounds, runs, np.nanmean(costs, axis=0), p10, median, p90, np.nanmean(sent, axis=0))
+
+
+def stable_range(sample: Sample) -> tuple[float, float, float]:
+    """The least, median and greatest stable step over the seeds; 0 for a search that found none."""
+    steps = [limit.largest_stable or 0.0 for limit in sample.limits]
+    return min(steps), float(np.median(steps)), max(steps)
+
+
+def median_step(sample: Sample) -> float:
+    return float(np.median([run.step for run in (*sample.curves, *sample.limits)]))

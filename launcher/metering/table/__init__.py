@@ -1,1 +1,0 @@
-"""The meter table: reading it, naming its meters, and finding their places."""

@@ -1,0 +1,119 @@
+"""The last frames of a run, in a ring of fixed size."""
+
+from collections import deque
+from dataclasses import dataclass
+
+import numpy as np
+from msgspec import Struct
+
+from agents.arrays import Floats, Ints
+from launcher.outputs.results.frames import FrameBlock, Outliers
+
+MAX_FRAMES, LEAST_FRAMES, MAX_BYTES = 3600, 30, 32 * 2**20
+# A curve has two points for each stretch, and a third where it has a gap.
+STRETCHES = 150
+FLAG_FRAMES = 300
+
+
+class Curve(Struct, frozen=True):
+    name: str
+    seconds: list[float]
+    values: list[float]
+
+
+class Flagged(Struct, frozen=True):
+    """A meter that was flagged in the last `FLAG_FRAMES` frames, and its last bad reading."""
+
+    id: str
+    frames: int
+    last_frame: int
+    value: float
+    estimate: float
+    residual: float
+
+
+@dataclass(frozen=True)
+class RecentOutliers:
+    """A copy, to be gone through while the history moves on."""
+
+    since_frame: int
+    blocks: tuple[tuple[int, Outliers], ...]
+
+    def ranked(self) -> list[Flagged]:
+        """Those flagged most often come first."""
+        found: dict[str, Flagged] = {}
+        for first, outliers in self.blocks:
+            numbers = outliers.values, outliers.estimates, outliers.residuals
+            frames = (first + outliers.frames).tolist()
+            for name, frame, *last in zip(outliers.ids, frames, *numbers, strict=True):
+                if frame >= self.since_frame:
+                    times = found[name].frames + 1 if name in found else 1
+                    found[name] = Flagged(name, times, frame, *map(float, last))
+        return sorted(found.values(), key=lambda meter: (-meter.frames, meter.id))
+
+
+class History:
+    def __init__(self, rows: int) -> None:
+        self.capacity = min(MAX_FRAMES, max(LEAST_FRAMES, MAX_BYTES // (8 * rows)))
+        self.count = 0
+        self._seconds, self._latencies_ms = np.empty((2, self.capacity))
+        self._points = np.empty((self.capacity, rows, 2), np.float32)
+        # Each with the number of its block's first frame.
+        self._outliers: deque[tuple[int, Outliers]] = deque()
+
+    def add(self, block: FrameBlock) -> None:
+        if len(block.outliers.frames):
+            self._outliers.append((self.count, block.outliers))
+        size = len(block.times)
+        self.count += size
+        kept = slice(-self.capacity, None)
+        slots = np.arange(self.count - size, self.count)[kept] % self.capacity
+        self._seconds[slots] = block.seconds[kept]
+        self._latencies_ms[slots] = np.where(block.tried, block.latencies_ms, np.nan)[kept]
+        self._points[slots] = block.points[kept]
+        while self._outliers and self._last_frame(*self._outliers[0]) < self.count - FLAG_FRAMES:
+            self._outliers.popleft()
+
+    def latency(self) -> Curve:
+        return self._curve("latency", self._latencies_ms[self._slots()], decimals=1)
+
+    def voltage(self, name: str, row: int, as_angle: bool) -> Curve:
+        real, imaginary = self._points[self._slots(), row].astype(float).T
+        if as_angle:
+            return self._curve(name, np.degrees(np.arctan2(imaginary, real)), decimals=4)
+        return self._curve(name, np.hypot(real, imaginary), decimals=6)
+
+    def outliers(self) -> RecentOutliers:
+        return RecentOutliers(self.count - FLAG_FRAMES, tuple(self._outliers))
+
+    @staticmethod
+    def _last_frame(first: int, outliers: Outliers) -> int:
+        return first + int(outliers.frames[-1])
+
+    def _slots(self) -> Ints:
+        return np.arange(max(0, self.count - self.capacity), self.count) % self.capacity
+
+    def _curve(self, name: str, values: Floats, decimals: int) -> Curve:
+        picks = extremes(values, self.count - len(values))
+        seconds = self._seconds[self._slots()[picks]]
+        return Curve(name, seconds.tolist(), values[picks].round(decimals).tolist())
+
+
+def extremes(values: Floats, first: int) -> Ints:
+    """The places of each stretch's least and greatest value and first gap, so no dip is lost.
+
+    Stretches are counted from frame 0, where `values` begins at `first`, so a curve keeps its
+    shape as it moves along.
+    """
+    width = -(-len(values) // STRETCHES)
+    if width <= 2:
+        return np.arange(len(values))
+    padded = np.arange(-(first % width), len(values) + -(first + len(values)) % width)
+    places = padded.clip(0, len(values) - 1).reshape(-1, width)
+    table = values[places]
+    gaps = np.isnan(table)
+    lowest = np.where(gaps, np.inf, table).argmin(axis=1)
+    highest = np.where(gaps, -np.inf, table).argmax(axis=1)
+    gap = np.where(gaps.any(axis=1), gaps.argmax(axis=1), lowest)
+    picks = np.take_along_axis(places, np.column_stack([lowest, highest, gap]), axis=1)
+    return np.union1d(picks, [0, len(values) - 1])

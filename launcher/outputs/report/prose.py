@@ -1,0 +1,143 @@
+"""The parts of the page that are words and tables, as HTML. All the run's text is escaped here."""
+
+import re
+from html import escape
+
+from launcher.outputs.report.figure import number
+from launcher.outputs.report.record import Record
+from launcher.outputs.report.repeat_command import repeat_command
+
+MAX_SUSPECTS = 200
+STATUS_WORDS = {
+    "converged": "Converged",
+    "not_converged": "Not converged",
+    "diverged": "Diverged",
+    "degraded": "Degraded",
+}
+NAME_COLUMNS = ("bus", "sensor", "phase", "type", "to_bus", "to_sensor", "circuit", "axis")
+NUMBER_COLUMNS = {
+    "value": ("measured", ".6g"),
+    "estimate": ("estimated", ".6g"),
+    "sigma": ("σ", ".3g"),
+    "residual": ("residual (σ)", "+.1f"),
+    "normalised": ("normalised", "+.1f"),
+}
+
+
+def verdict(record: Record) -> str:
+    if (outcome := record.outcome) is None:
+        status, word = "unfinished", "Unfinished"
+        reason = "the run was cut off or is still going, so there is telemetry but no estimate"
+    else:
+        status, word, reason = outcome.status, STATUS_WORDS[outcome.status], outcome.reason
+    return f'<h1 id="verdict" class="{status}"><b>{word}:</b> {escape(reason)}.</h1>'
+
+
+def subject(record: Record) -> str:
+    setup = record.setup
+    # A custom cost takes a penalty only if it is made of residuals.
+    own = record.sketch.kind == "custom" and record.residuals is None
+    cost = "custom" if own else setup.settings.get("cost")
+    parts = [
+        _counted(len(set(record.sketch.labels)), record.noun),
+        _counted(len(setup.area_names), "area"),
+        f"{setup.settings.get('algorithm')}, {cost} cost",
+        *["simulated"] * setup.simulated,
+    ]
+    return f"<b>{escape(setup.name)}</b> · {escape(' · '.join(parts))}"
+
+
+def headline_figures(record: Record) -> str:
+    figures = {}
+    if (outcome := record.outcome) is not None:
+        if outcome.rounds is not None:
+            figures["rounds"] = f"{outcome.rounds:,}"
+        elif outcome.solve_s is not None:
+            figures["solving"] = f"{outcome.solve_s:.2f} s"
+        if outcome.cost is not None:
+            figures["final cost"] = f"{outcome.cost:.6g}"
+        where = ", other areas" * bool(outcome.degraded_areas)
+        distances = {"from the optimum": outcome.distance, f"from the truth{where}": outcome.error}
+        for name, distance in distances.items():
+            if distance is not None:
+                figures[name] = f"{distance:.1e} {record.setup.unit}"
+    dropped = sum(link.dropped for link in record.links)
+    if offered := dropped + sum(link.received for link in record.links):
+        figures[f"of {offered:,} packets lost"] = f"{dropped / offered:.1%}"
+    figures |= {_plural(noun, count): f"{count:,}" for noun, count in _tallies(record).items()}
+    return "".join(f"<li><b>{escape(text)}</b>{name}</li>" for name, text in figures.items())
+
+
+def _tallies(record: Record) -> dict[str, int]:
+    tallies = {"suspect measurement": len(record.suspects)} if _is_judged(record) else {}
+    if record.checks is not None:
+        tallies["unchecked meter"] = len(record.unchecked)
+    if record.unobserved:
+        tallies["unobserved bus"] = len({record.vertices[row] for row in record.unobserved})
+    return tallies
+
+
+def remarks(record: Record) -> str:
+    outcome = record.outcome
+    warnings, fit = (outcome.warnings, outcome.fit) if outcome else ([], "")
+    notes = [("Note", note) for note in record.setup.notes] + [("Fit", fit)] * bool(fit)
+    return "".join(
+        f'<li class="{kind.lower()}"><b>{kind}:</b> {escape(text)}</li>'
+        for kind, text in [*(("Warning", warning) for warning in warnings), *notes]
+    )
+
+
+def command(record: Record) -> str:
+    """A line may break between flags, but not at a hyphen."""
+    pieces = re.split(" (?=--)", repeat_command(record))
+    return " ".join(f"<span>{escape(piece)}</span>" for piece in pieces)
+
+
+def suspects(record: Record) -> str:
+    if record.sketch.kind == "custom":
+        return ""
+    count, table = len(record.suspects), ""
+    if record.residuals is None or not _is_judged(record):
+        caption = "Only a converged estimate can tell which measurements are wrong."
+    elif not count:
+        caption = f"None of the {len(record.residuals):,} measurements is suspect."
+    else:
+        caption = f"{count:,} of {len(record.residuals):,} measurements, the worst first."
+        if count > MAX_SUSPECTS:
+            caption += f" Here are {MAX_SUSPECTS}; residuals.csv has them all."
+        table = _suspects_table(record)
+    heading = "<h2>Suspect measurements</h2>"
+    return f'<section id="suspects">{heading}<p>{caption}</p>{table}</section>'
+
+
+def _suspects_table(record: Record) -> str:
+    assert record.residuals is not None
+    rows = record.suspects[:MAX_SUSPECTS]
+    columns = {}
+    for name in NAME_COLUMNS:
+        texts = record.residuals.texts(name)
+        if any(texts[row] for row in rows):
+            cells = [f"<td>{escape(texts[row])}</td>" for row in rows]
+            columns[f"<th>{name.replace('_', ' ')}</th>"] = cells
+    for name, (heading, form) in NUMBER_COLUMNS.items():
+        source = record.checks if name == "normalised" else record.residuals
+        if source is None:
+            continue
+        values = source.numbers(name)
+        cells = [f'<td class="number">{number(values[row], form)}</td>' for row in rows]
+        columns[f'<th class="number">{heading}</th>'] = cells
+    body = "".join(f"<tr>{''.join(row)}</tr>" for row in zip(*columns.values(), strict=True))
+    table = f"<table><thead><tr>{''.join(columns)}</tr></thead><tbody>{body}</tbody></table>"
+    return f'<div class="scroll" tabindex="0">{table}</div>'
+
+
+def _is_judged(record: Record) -> bool:
+    return record.converged and record.residuals is not None and "outlier" in record.residuals
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {_plural(noun, count)}"
+
+
+def _plural(noun: str, count: int) -> str:
+    return noun if count == 1 else noun + ("es" if noun.endswith("s") else "s")

@@ -1,0 +1,155 @@
+"""The files of a run folder, as far as the report reads them. Other fields are passed over."""
+
+import csv
+import io
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Annotated, Literal, TypeAlias, TypeVar
+
+import msgspec
+import numpy as np
+from msgspec import Meta, Struct
+
+from agents.arrays import Floats
+from launcher.files.errors import InputError
+from launcher.files.tables import FORMULA
+from launcher.files.text import read_bytes, read_text, shown
+from launcher.problems.findings import Findings
+from launcher.problems.parts import Sketch
+from netem.schedule import Schedule
+
+T = TypeVar("T")
+Count: TypeAlias = Annotated[int, Meta(ge=0, le=2**62)]
+Seconds: TypeAlias = Annotated[float, Meta(ge=0, le=1e12)]
+Setting: TypeAlias = str | int | float | bool | None
+
+FORMAT = 1
+
+
+class Setup(Struct, frozen=True):
+    version: str
+    run: str
+    name: str
+    simulated: bool
+    unit: str
+    settings: dict[str, Setting]
+    notes: list[str]
+    area_names: dict[int, str]
+    links: list[tuple[int, int]]
+    threshold: Annotated[float, Meta(gt=0)]
+    schedule: Schedule
+    sketch: Sketch
+
+
+class Counts(Struct, frozen=True):
+    received: Count
+    dropped: Count
+    received_bytes: Count
+
+
+class Link(Counts, frozen=True):
+    sender: int
+    receiver: int
+
+
+class Outcome(Struct, frozen=True):
+    status: Literal["converged", "not_converged", "diverged", "degraded"]
+    reason: str
+    cost: float | None
+    wall_s: Seconds
+    solve_s: float | None
+    rounds: Count | None
+    links: list[Link]
+    degraded_areas: list[int]
+    distance: float | None
+    error: float | None
+    fit: str
+    outliers: Count | None
+    warnings: list[str]
+    findings: Findings | None = None
+
+
+class Sample(Struct, frozen=True):
+    """A line of the telemetry. `time_s` is on the launcher's clock, `clock_s` on the area's."""
+
+    time_s: Seconds
+    clock_s: Seconds
+    id: int
+    incarnation: Count
+    unrest: float | None
+    links: dict[int, Counts]
+
+
+class _Stamp(Struct):
+    format: int
+
+
+def read_json(path: Path, type: type[T]) -> T:
+    return _decode(read_bytes(path), type, path)
+
+
+def read_telemetry(path: Path) -> list[Sample]:
+    """A killed run may have no file yet, and its last line may be cut short."""
+    lines = read_bytes(path).split(b"\n")[:-1] if path.exists() else []
+    return [_decode(line, Sample, path, number) for number, line in enumerate(lines, 1)]
+
+
+def _decode(data: bytes, type: type[T], path: Path, line: int | None = None) -> T:
+    try:
+        found = msgspec.json.decode(data, type=_Stamp).format
+        if found == FORMAT:
+            return msgspec.json.decode(data, type=type)
+    except (msgspec.DecodeError, UnicodeError, RecursionError) as error:
+        raise InputError(f"is damaged: {error}", path, line) from None
+    raise InputError(f"has format {found}, and this version of rbj reads {FORMAT}", path, line)
+
+
+class Columns:
+    """A CSV file that a run wrote. Unlike a user's, it may be large and hold `inf` or `nan`."""
+
+    def __init__(self, path: Path, required: Sequence[str]) -> None:
+        self._path = path
+        text = read_text(path)
+        try:
+            header, *rows = list(csv.reader(io.StringIO(text), strict=True)) or [[]]
+        except csv.Error as error:
+            raise InputError(f"is damaged: {error}", path) from None
+        if missing := [name for name in required if name not in header]:
+            raise InputError(f"is damaged: it has no column {shown(missing[0])}", path, 1)
+        for line, row in enumerate(rows, 2):
+            if len(row) != len(header):
+                raise InputError(f"is damaged: {len(row)} cells, not {len(header)}", path, line)
+        self._count = len(rows)
+        self._cells = {name: [row[place] for row in rows] for place, name in enumerate(header)}
+        self._numbers: dict[str, Floats] = {}
+
+    def __len__(self) -> int:
+        return self._count
+
+    def __contains__(self, column: str) -> bool:
+        return column in self._cells
+
+    def texts(self, column: str) -> list[str]:
+        """Without the apostrophe that guards a formula. A column that is not there is empty."""
+        cells = self._cells.get(column) or [""] * len(self)
+        if "'" not in "".join(cells):
+            return cells.copy()
+        return [cell[1:] if cell[:1] == "'" and FORMULA.match(cell) else cell for cell in cells]
+
+    def numbers(self, column: str) -> Floats:
+        """NaN where a cell is empty or not finite."""
+        if column not in self._numbers:
+            self._numbers[column] = self._parsed(column)
+        values = self._numbers[column]
+        return np.where(np.isfinite(values), values, math.nan)
+
+    def _parsed(self, column: str) -> Floats:
+        values: list[float] = []
+        try:
+            for cell in self.texts(column):
+                values.append(float(cell) if cell else math.nan)
+        except ValueError:
+            cause = f"is damaged: {column} {shown(cell)} is not a number"
+            raise InputError(cause, self._path, len(values) + 2) from None
+        return np.array(values)

@@ -1,0 +1,168 @@
+"""A problem cut into areas: the form that grids, sensor networks and custom costs all take."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Literal, Protocol, Self
+
+import msgspec
+import numpy as np
+
+from agents.arrays import Flags, Floats, Ints, entries_of_rows, group
+from agents.models import Model
+from agents.models.custom import CustomModel
+from agents.models.linear import LinearModel
+from agents.models.phasor import PhasorModel
+from launcher.files.errors import InputError
+from launcher.files.tables import Cell, Table
+from launcher.problems.findings import Findings
+from launcher.problems.trust import Trust
+
+
+class Sketch(msgspec.Struct, frozen=True):
+    """What a picture of the problem needs. Each list runs along the rows of `estimate.csv`."""
+
+    kind: Literal["grid", "sensors", "custom"]
+    labels: list[str]
+    areas: list[int | None]
+    edges: list[tuple[int, int]]
+    phases: list[str] | None = None
+    coordinates: list[tuple[float, float]] | None = None
+    # One point for each row, as `Subject.points` gives them; None for a row with no value.
+    truth: list[list[float] | None] | None = None
+
+
+@dataclass(frozen=True)
+class Fit:
+    """How well an estimate explains the measurements."""
+
+    residuals: Table
+    outliers: int = 0
+    verdict: str = ""
+    warnings: tuple[str, ...] = ()
+    findings: Findings | None = None
+    # The buses of each observable island, where the meters leave a part of the grid open.
+    islands: list[list[str]] | None = None
+    # Further files of the run folder, by their names less ".csv".
+    tables: Mapping[str, Table] = field(default_factory=dict)
+
+
+class Subject(Protocol):
+    """What the variables of a problem mean to its user."""
+
+    @property
+    def unit(self) -> str:
+        """The unit of distances between points, such as "pu"; empty if there is none."""
+
+    @property
+    def truth(self) -> Floats | None:
+        """The true `points`, where they are known."""
+
+    def points(self, x: Floats) -> Floats:
+        """A row for each bus (v_re, v_im), sensor or variable; NaN where nothing is estimated."""
+
+    def estimate(self, x: Floats) -> Table:
+        """The columns of `estimate.csv`, with the rows of `points`."""
+
+    def fit(self, x: Floats, trusted: bool, trust: Trust | None = None) -> Fit:
+        """The columns of `residuals.csv`. Unless x is `trusted`, nothing is said of outliers."""
+
+    def sketch(self) -> Sketch: ...
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """One area's share. The model's variables are `columns`, of which the first `own` are its."""
+
+    own: int
+    columns: Ints
+    model: Model
+    # Its rows' numbers, if they were cut from one model.
+    rows: Ints | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Minimise the sum of the areas' costs over x, beginning at `start`."""
+
+    name: str
+    start: Floats
+    parts: Mapping[int, Part]
+    subject: Subject
+    # The user's own names for areas, where those are not numbers.
+    area_names: Mapping[int, str] = field(default_factory=dict)
+    # Things that the user should know, such as "the measurements are synthetic".
+    notes: tuple[str, ...] = ()
+    built_in: bool = False
+    # The flags that load this problem again.
+    origin: Mapping[str, Cell] = field(default_factory=dict)
+    # A variable that strays further than this from its start has diverged.
+    bound: float = 1e12
+    # In a grid: the node of each variable.
+    nodes: Ints | None = None
+    # What it was loaded from, for tracking; and why no snapshot can be run, if it has no values.
+    inputs: object = None
+    refusal: InputError | None = None
+
+    @cached_property
+    def owners(self) -> Ints:
+        """The area that owns each variable."""
+        owners = np.empty(len(self.start), np.int64)
+        for area, part in self.parts.items():
+            owners[part.columns[: part.own]] = area
+        return owners
+
+    def assemble(self, pieces: Mapping[int, Floats]) -> Floats:
+        """The whole x from the areas' own parts. An area that gave none keeps its start."""
+        x = self.start.copy()
+        for area, piece in pieces.items():
+            part = self.parts[area]
+            x[part.columns[: part.own]] = piece
+        return x
+
+    def distance(self, x: Floats, points: Floats) -> Floats:
+        """How far each estimated point lies from one of these; 0 where there is no value."""
+        return np.asarray(np.nan_to_num(np.linalg.norm(self.subject.points(x) - points, axis=1)))
+
+    def area_name(self, area: int) -> str:
+        return self.area_names.get(area, str(area))
+
+    def without(self, flagged: Flags) -> Self:
+        """The same problem less these rows of the whole model."""
+
+        def less(part: Part) -> Part:
+            if part.rows is None or isinstance(part.model, CustomModel):
+                return part
+            kept = np.flatnonzero(~flagged[part.rows])
+            model = part.model.take(kept, np.arange(part.model.size))
+            return replace(part, model=model, rows=part.rows[kept])
+
+        return replace(self, parts={area: less(part) for area, part in self.parts.items()})
+
+    def unweighted(self) -> Self:
+        """The same problem with every σ taken as 1."""
+
+        def flatten(model: Model) -> Model:
+            if isinstance(model, CustomModel):
+                return model
+            return msgspec.structs.replace(model, sigmas=np.ones(model.count))
+
+        parts = {
+            area: replace(part, model=flatten(part.model)) for area, part in self.parts.items()
+        }
+        return replace(self, parts=parts)
+
+
+def split(
+    model: LinearModel | PhasorModel, variable_areas: Ints, row_areas: Ints
+) -> dict[int, Part]:
+    """Give each area its own rows of the model. Every area must own a variable."""
+    rows, columns = model.pattern
+    rows_by_area = group(row_areas)
+    parts = {}
+    for area, own in group(variable_areas).items():
+        own_rows = rows_by_area.get(area, np.empty(0, np.int64))
+        copies = np.setdiff1d(columns[entries_of_rows(rows, own_rows)[0]], own)
+        local = np.concatenate([own, copies])
+        parts[area] = Part(len(own), local, model.take(own_rows, local), own_rows)
+    return parts
