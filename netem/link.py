@@ -1,12 +1,12 @@
-"""The shim for one directed link. It sits at the receiver: frames go in, and come out when due."""
+"""The shim for one directed link, at its receiver: datagrams go in, and come out when due."""
 
 import heapq
 from random import Random
 
 from netem.schedule import Schedule
 
-# As in tc-netem, a frame that finds the queue full is dropped.
-QUEUE_FRAMES = 1000
+# As in tc-netem, a datagram that finds the queue full is dropped.
+QUEUE_DATAGRAMS = 1000
 QUEUE_BYTES = 32 * 2**20
 # A rate limit buffers this much sending time. More would only deliver stale state.
 BACKLOG_S = 0.25
@@ -35,39 +35,39 @@ class Shim:
     def next_due_s(self) -> float:
         return self._queue[0][0] if self._queue else float("inf")
 
-    def offer(self, frame: bytes, now_s: float) -> None:
+    def offer(self, datagram: bytes, now_s: float) -> None:
         if now_s >= self._valid_until_s:
             self._look_up(now_s)
         if self._is_lost() or self._cut or self._is_full(now_s):
             self.dropped += 1
             return
         self.passed += 1
-        self.passed_bytes += len(frame)
+        self.passed_bytes += len(datagram)
         if self._only_loses and self._overtaken is None:
-            self._enqueue(frame, now_s)
+            self._enqueue(datagram, now_s)
             return
-        if frame and self._happens(self._faults.corrupt):
-            frame = self._flip_a_bit(frame)
-        # As in tc-netem, a reordered frame skips the delay. With none to skip, which tc refuses,
-        # it waits for the next frame to pass instead.
+        if datagram and self._happens(self._faults.corrupt):
+            datagram = self._flip_a_bit(datagram)
+        # As in tc-netem, a reordered datagram skips the delay. With none to skip, which tc refuses,
+        # it waits for the next datagram to pass instead.
         reordered = self._overtaken is None and self._happens(self._faults.reorder)
         if reordered and not self._faults.delay_ms:
-            self._overtaken = frame
+            self._overtaken = datagram
             return
-        due_s = self._due_s(len(frame), now_s, delayed=not reordered)
-        self._enqueue(frame, due_s)
+        due_s = self._due_s(len(datagram), now_s, delayed=not reordered)
+        self._enqueue(datagram, due_s)
         if self._overtaken is not None:
             self._enqueue(self._overtaken, due_s)
             self._overtaken = None
         if self._happens(self._faults.duplicate):
-            self._enqueue(frame, self._due_s(len(frame), now_s))
+            self._enqueue(datagram, self._due_s(len(datagram), now_s))
 
     def take_due(self, now_s: float) -> list[bytes]:
-        frames = []
+        datagrams = []
         while self._queue and self._queue[0][0] <= now_s:
-            frames.append(heapq.heappop(self._queue)[2])
-            self._queued_bytes -= len(frames[-1])
-        return frames
+            datagrams.append(heapq.heappop(self._queue)[2])
+            self._queued_bytes -= len(datagrams[-1])
+        return datagrams
 
     def _look_up(self, now_s: float) -> None:
         faults = self._schedule.faults(*self._ends, now_s)
@@ -91,7 +91,7 @@ class Shim:
 
     def _is_full(self, now_s: float) -> bool:
         return (
-            len(self._queue) >= QUEUE_FRAMES
+            len(self._queue) >= QUEUE_DATAGRAMS
             or self._queued_bytes >= QUEUE_BYTES
             or self._busy_until_s > now_s + BACKLOG_S
         )
@@ -99,9 +99,9 @@ class Shim:
     def _happens(self, chance: float) -> bool:
         return chance > 0 and self._random.random() < chance
 
-    def _flip_a_bit(self, frame: bytes) -> bytes:
-        damaged = bytearray(frame)
-        damaged[self._random.randrange(len(frame))] ^= 1 << self._random.randrange(8)
+    def _flip_a_bit(self, datagram: bytes) -> bytes:
+        damaged = bytearray(datagram)
+        damaged[self._random.randrange(len(datagram))] ^= 1 << self._random.randrange(8)
         return bytes(damaged)
 
     def _due_s(self, size_bytes: int, now_s: float, delayed: bool = True) -> float:
@@ -114,7 +114,7 @@ class Shim:
         jitter_ms = faults.jitter_ms and self._random.uniform(-faults.jitter_ms, faults.jitter_ms)
         return now_s + max(0.0, faults.delay_ms + jitter_ms) / 1000
 
-    def _enqueue(self, frame: bytes, due_s: float) -> None:
+    def _enqueue(self, datagram: bytes, due_s: float) -> None:
         self._queued_count += 1
-        self._queued_bytes += len(frame)
-        heapq.heappush(self._queue, (due_s, self._queued_count, frame))
+        self._queued_bytes += len(datagram)
+        heapq.heappush(self._queue, (due_s, self._queued_count, datagram))

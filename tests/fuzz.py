@@ -20,9 +20,9 @@ from agents.sources.addresses import LiveMeter, LiveSources
 from agents.sources.alignment import Alignment
 from agents.sources.c37118 import configuration
 from agents.sources.c37118.configuration import Channel, Configuration, Station
-from agents.sources.c37118.data import Layout
+from agents.sources.c37118.data import DataFormat
 from agents.sources.c37118.dialogue import Dialogue
-from agents.sources.c37118.frames import Frame, Kind
+from agents.sources.c37118.frames import FrameType, PmuFrame
 from agents.sources.mqtt.link import Topic
 from launcher.job.settings import CHOICES, Settings
 from launcher.job.tasks import make_job
@@ -44,7 +44,9 @@ class Target:
     @property
     def bundle(self):
         end = bundle.Endpoint("tcp://127.0.0.1:1")
-        return bundle.encode(self._job.bundle(1, bundle.Wiring(end.address, {2: end}, end, ".")))
+        return bundle.encode(
+            self._job.bundle(1, bundle.Connections(end.address, {2: end}, end, "."))
+        )
 
     def deliver(self, frame):
         """Say whether the frame was taken in."""
@@ -86,8 +88,8 @@ def pmu_sample(kind):
     channels = (Channel("V"),), (Channel("P"),), ("S", *[""] * 15)
     stations = Station("A", 1, *channels), Station("B", 2, *channels, True, False, False, False)
     known, ones = Configuration(stations, 50), np.ones(2)
-    body = Layout(known).pack(np.zeros(2), ones + 0j, ones, np.ones(32))
-    data = [Frame(Kind.DATA, 1, NOW_S, fraction, body).encode() for fraction in (0, 20_000)]
+    body = DataFormat(known).pack(np.zeros(2), ones + 0j, ones, np.ones(32))
+    data = [PmuFrame(FrameType.DATA, 1, NOW_S, fraction, body).encode() for fraction in (0, 20_000)]
     return b"".join(configuration.encode(known, kind, 1, NOW_S) + data)
 
 
@@ -151,8 +153,8 @@ def main(seconds="600"):
     import atheris
 
     samples = [
-        pmu_sample(Kind.CFG2),
-        pmu_sample(Kind.CFG3),
+        pmu_sample(FrameType.CFG2),
+        pmu_sample(FrameType.CFG3),
         b'{"time": "2027-01-15T08:00:00Z", "A/V": 1.5, "B/P": "2", "A/S": true, "a": {"b": 1}}',
         Target().bundle,
         telemetry.encode(Target().receiver.report(0.0, None, "")),

@@ -19,11 +19,11 @@ class Inbox:
     stale: int = 0
     rejected: Counter[str] = field(default_factory=Counter)
 
-    def offer(self, frame: bytes, now_s: float) -> None:
-        if len(frame) > self.max_bytes:
+    def offer(self, datagram: bytes, now_s: float) -> None:
+        if len(datagram) > self.max_bytes:
             self.rejected["oversized"] += 1
         else:
-            self.shim.offer(frame, now_s)
+            self.shim.offer(datagram, now_s)
 
     def report(self, now_s: float) -> LinkReport:
         return LinkReport(

@@ -1,4 +1,4 @@
-"""The wire format: one msgpack map in one frame, ending in a checksum. See docs/protocol.md."""
+"""The wire format: one msgpack map in one datagram, ending in a checksum. See docs/protocol.md."""
 
 import zlib
 from collections.abc import Mapping
@@ -26,7 +26,7 @@ class WrongShapeError(Exception):
 
 
 class BadPacketError(Exception):
-    """A peer's frame is of no use. It is counted and dropped, and never ends the run."""
+    """A peer's datagram is of no use. It is counted and dropped, and never ends the run."""
 
     def __init__(self, kind: Rejection) -> None:
         self.kind = kind
@@ -95,12 +95,12 @@ def encode(packet: Packet) -> bytes:
     return body + zlib.crc32(body).to_bytes(4)
 
 
-def decode(frame: bytes, reader: int) -> Packet:
-    """Read a frame, keeping only the entries addressed to `reader`."""
-    if zlib.crc32(frame[:-4]).to_bytes(4) != frame[-4:]:
+def decode(datagram: bytes, reader: int) -> Packet:
+    """Read a datagram, keeping only the entries addressed to `reader`."""
+    if zlib.crc32(datagram[:-4]).to_bytes(4) != datagram[-4:]:
         raise BadPacketError("corrupt")
     try:
-        plain = msgpack.unpackb(frame)
+        plain = msgpack.unpackb(datagram)
         if plain["v"] != VERSION:
             raise BadPacketError("version")
         return _read(msgspec.convert(plain, _Fields, builtin_types=(bytes,)), reader)

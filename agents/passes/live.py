@@ -10,7 +10,7 @@ from agents.messages.task import Task
 from agents.messages.telemetry import Finished, Order
 from agents.passes.shedding import Shedding
 from agents.passes.tracking import TrackingPeer
-from agents.tree.wire import Packet
+from agents.tree.wire import TreePacket
 from netem.schedule import Schedule
 
 DEFAULT_RATE_HZ = 1.0
@@ -127,7 +127,7 @@ class LivePeer(TrackingPeer):
         """What is finished stays so."""
         self._shedding.tree_changed(self._now_s)
 
-    def _heard(self, sender: int, packet: Packet) -> None:
+    def _heard(self, sender: int, packet: TreePacket) -> None:
         self.propose_rate(packet.rate)
         if sender == self.tree.place.parent:
             self._set_stride(packet.stride)

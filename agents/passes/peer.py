@@ -15,7 +15,7 @@ from agents.tree import wire
 from agents.tree.conversation import Parcel
 from agents.tree.link import ALL_LOST, ALL_LOST_IN_TRACKING, Delivery, ReliableLink
 from agents.tree.spanning import TreeKeeper
-from agents.tree.wire import Packet
+from agents.tree.wire import TreePacket
 from netem.link import Shim
 from netem.schedule import Schedule
 
@@ -145,7 +145,7 @@ class PassPeer(ABC):
     @abstractmethod
     def _began_again(self) -> None: ...
 
-    def _heard(self, sender: int, packet: Packet) -> None:  # noqa: B027 (only tracking cares)
+    def _heard(self, sender: int, packet: TreePacket) -> None:  # noqa: B027 (only tracking cares)
         """Called with each new packet, before its parcels are taken."""
 
     def _report(self, now_s: float, pid: int | None, host: str, **more: Any) -> Report:
@@ -164,8 +164,8 @@ class PassPeer(ABC):
             **more,
         )
 
-    def _packet(self, other: int) -> Packet:
-        return Packet(
+    def _packet(self, other: int) -> TreePacket:
+        return TreePacket(
             to=str(other),
             run=self.run,
             id=self.task.id,
@@ -180,7 +180,7 @@ class PassPeer(ABC):
     def _post(self, receiver: int, parcel: Parcel) -> None:
         self._links[receiver].post(wire.pack(parcel))
 
-    def _take(self, sender: int, packet: Packet, now_s: float) -> bool:
+    def _take(self, sender: int, packet: TreePacket, now_s: float) -> bool:
         link, tree = self._links[sender], self.tree
         if packet.run != self.run:
             raise BadPacketError("other_run")
@@ -208,7 +208,7 @@ class PassPeer(ABC):
             self._deliver(sender, packet, parcels)
         return True
 
-    def _deliver(self, sender: int, packet: Packet, parcels: list[Parcel]) -> None:
+    def _deliver(self, sender: int, packet: TreePacket, parcels: list[Parcel]) -> None:
         link, end = self._links[sender], packet.first + len(packet.frame)
         try:
             if not packet.first <= link.taken <= end:

@@ -33,7 +33,7 @@ class KeyPair(Struct, frozen=True):
     secret: Key
 
 
-class Wiring(Struct, frozen=True):
+class Connections(Struct, frozen=True):
     """Where an agent listens and connects. With `keys`, every link is encrypted."""
 
     publish: str
@@ -58,7 +58,7 @@ class Bundle(Struct, frozen=True, eq=False, kw_only=True):
     timeout_s: Positive
     task: Task
     schedule: Schedule
-    wiring: Wiring
+    wiring: Connections
 
     def __post_init__(self) -> None:
         if set(self.task.linked) != set(self.wiring.neighbours):

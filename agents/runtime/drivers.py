@@ -43,8 +43,8 @@ class FreeDriver:
         peer, rhythm = self.peer, self._rhythm
         if lateness_s >= 0:
             rhythm.woke(lateness_s)
-        for sender, frame in dict(arrivals).items():  # only the newest from each matters
-            peer.offer(sender, frame, now_s)
+        for sender, datagram in dict(arrivals).items():  # only the newest from each matters
+            peer.offer(sender, datagram, now_s)
         heard_news, timer_due = peer.receive(now_s), now_s >= self._broadcasts.due_s
         rhythm.has_news |= heard_news
         rested = now_s >= rhythm.rested_s and (rhythm.has_news or timer_due)
@@ -57,9 +57,9 @@ class FreeDriver:
             self._broadcast(news)
 
     def _broadcast(self, news: bool) -> None:
-        frame = self.peer.transmit()
-        if frame is not None:
-            self._sockets.broadcast(frame)
+        datagram = self.peer.transmit()
+        if datagram is not None:
+            self._sockets.broadcast(datagram)
         if news:
             # An area that hears nobody may drift on its own for ever. That is no cause to hurry.
             self._broadcasts.news_s = self.peer.heard_s
@@ -78,14 +78,14 @@ class PassDriver:
 
     def turn(self, arrivals: Arrivals, now_s: float, lateness_s: float) -> None:
         peer = self.peer
-        for sender, frame in arrivals:
-            peer.offer(sender, frame, now_s)
+        for sender, datagram in arrivals:
+            peer.offer(sender, datagram, now_s)
         peer.receive(now_s)
         spell_end_s = now_s + LONGEST_SPELL_S
         while True:
             worked = peer.advance()
-            for _, frame, copies in peer.packets(now_s := self._clock()):
-                self._sockets.broadcast(frame, copies)
+            for _, datagram, copies in peer.packets(now_s := self._clock()):
+                self._sockets.broadcast(datagram, copies)
             if not (worked and peer.is_busy) or now_s > spell_end_s:
                 break
         if isinstance(peer, TrackingPeer):

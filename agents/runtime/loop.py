@@ -97,12 +97,12 @@ class Agent:
     def _turn(self) -> None:
         began_s = self._now_s()
         due_s = max(began_s, min(self._driver.due_s, self._reports.due_s))
-        frames = self._sockets.wait(due_s - began_s)
+        datagrams = self._sockets.wait(due_s - began_s)
         now_s = self._now_s()
-        for sender, frame in frames:
+        for sender, datagram in datagrams:
             if sender == MONITOR:
-                self._obey(frame, now_s)
-        from_neighbours = [each for each in frames if each[0] != MONITOR]
+                self._obey(datagram, now_s)
+        from_neighbours = [each for each in datagrams if each[0] != MONITOR]
         self._driver.turn(from_neighbours, now_s, now_s - due_s if due_s > began_s else -1.0)
         peer = self._peer
         if isinstance(peer, Peer) and peer.gives_way(now_s):
@@ -138,8 +138,8 @@ class Agent:
                 )
         self._reported_state, self._reported_unrest = report.state, self._peer.unrest
 
-    def _obey(self, frame: bytes, now_s: float) -> None:
-        order = telemetry.decode_order(frame)
+    def _obey(self, datagram: bytes, now_s: float) -> None:
+        order = telemetry.decode_order(datagram)
         if order is not None and order.run == self._bundle.run:
             self._needed_s, self._is_watched = now_s, True
             self._stopping |= order.stop

@@ -54,7 +54,7 @@ def _task(area: int) -> Task:
     method = Method("schur", Penalty(), threshold=1e-3, bound=10.0, on_tree=True, dc_start=True)
     task = Task(area, model.size, np.tile([1.0, 0.0], BUSES), model, (), 1, method, passes)
     nowhere = bundle.Endpoint("")
-    wiring = bundle.Wiring("", {1 - area: nowhere}, nowhere, "")
+    wiring = bundle.Connections("", {1 - area: nowhere}, nowhere, "")
     packed = bundle.Bundle(
         format=2, run="toy", seed=0, timeout_s=1.0, task=task, schedule=Schedule(), wiring=wiring
     )

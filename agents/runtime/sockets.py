@@ -15,19 +15,19 @@ from agents.runtime.bundle import Bundle, BundleError, Endpoint, KeyPair
 from agents.tree.wire import MAX_PACKET_BYTES, topic
 
 MONITOR = -1
-# ZeroMQ gives a link up for good after one refused handshake or oversized frame, and TCP may
+# ZeroMQ gives a link up for good after one refused handshake or oversized datagram, and TCP may
 # take minutes to notice a dead peer. So a link that stays silent is built anew.
 FIRST_PATIENCE_S = 3.0
 LAST_PATIENCE_S = 12.0
-# Frames a little too large are counted; much larger ones are not even read.
+# Datagrams a little too large are counted; much larger ones are not even read.
 OVERSIZE_BYTES = 2**20
-SMALL_FRAME_BYTES = 4096
+SMALL_DATAGRAM_BYTES = 4096
 # ZeroMQ looks host names up on its I/O threads, and a lookup that hangs stalls every link on the
 # thread. So links between machines have a thread each, up to this many.
 MOST_THREADS = 32
 CONNECT_TIMEOUT_MS = 2500
 KEEPALIVE_S = 30
-QUEUED_FRAMES = 64
+QUEUED_DATAGRAMS = 64
 # Flags are plain numbers, since arithmetic on ZeroMQ's enums is slow.
 EVENTS, READABLE, NOBLOCK, MORE = zmq.EVENTS, int(zmq.POLLIN), int(zmq.NOBLOCK), int(zmq.SNDMORE)
 
@@ -73,13 +73,13 @@ def serve(socket: zmq.Socket[bytes], address: str, keys: KeyPair | None) -> None
         raise BundleError(f"cannot listen on {address}: {zmq.strerror(error.errno or 0)}") from None
 
 
-def has_frames(socket: zmq.Socket[bytes]) -> bool:
+def has_input(socket: zmq.Socket[bytes]) -> bool:
     """Asking also rearms the socket's descriptor."""
     return bool(socket.get(EVENTS) & READABLE)  # type: ignore[operator]
 
 
 @dataclass
-class _Line:
+class _Dialled:
     socket: zmq.Socket[bytes]
     patience_s: float
     silent_since_s: float | None  # None until `mend` finds that nothing new has come
@@ -105,10 +105,10 @@ class Sockets:
         self._affinities = dict(zip(senders, itertools.cycle(masks)))
         self._publisher = context.socket(zmq.PUB)
         self._publisher.affinity = 1
-        self._publisher.sndhwm = 8 if bundle.task.passes is None else QUEUED_FRAMES
-        self._publisher.maxmsgsize = SMALL_FRAME_BYTES
+        self._publisher.sndhwm = 8 if bundle.task.passes is None else QUEUED_DATAGRAMS
+        self._publisher.maxmsgsize = SMALL_DATAGRAM_BYTES
         serve(self._publisher, self._wiring.publish, self._wiring.keys)
-        self._lines: dict[int, _Line] = {}
+        self._dialled: dict[int, _Dialled] = {}
         self._senders: dict[int, int] = {}
         for sender in senders:
             self._connect(sender, FIRST_PATIENCE_S, None)
@@ -117,22 +117,22 @@ class Sockets:
         """Whether to end a wait when this is readable."""
         self._poller.register(descriptor, select.POLLIN * is_watched)
 
-    def broadcast(self, frame: bytes, copies: int = 1) -> None:
+    def broadcast(self, datagram: bytes, copies: int = 1) -> None:
         """Copies leave together, so that they wake the receiver once. Its shim drops each alone."""
         for _ in range(copies - 1):
-            self._publisher.send(frame, MORE)
-        self._publisher.send(frame)
+            self._publisher.send(datagram, MORE)
+        self._publisher.send(datagram)
 
-    def tell_monitor(self, frame: bytes) -> None:
+    def tell_monitor(self, datagram: bytes) -> None:
         """Never blocks: with the monitor away, a few reports queue and the rest are dropped."""
         with contextlib.suppress(zmq.Again):
-            self._lines[MONITOR].socket.send(frame, NOBLOCK)
-        if has_frames(self._lines[MONITOR].socket):
+            self._dialled[MONITOR].socket.send(datagram, NOBLOCK)
+        if has_input(self._dialled[MONITOR].socket):
             self._stirred.add(MONITOR)
 
     def wait(self, timeout_s: float) -> list[tuple[int, bytes]]:
-        """Block until something arrives, and return the frames that are waiting."""
-        frames: list[tuple[int, bytes]] = []
+        """Block until something arrives, and return the datagrams that are waiting."""
+        datagrams: list[tuple[int, bytes]] = []
         self.is_watched_ready = False
         stirred, self._stirred = self._stirred, set()
         for descriptor, _ in self._poller.poll(
@@ -145,46 +145,46 @@ class Sockets:
             else:
                 self.is_watched_ready = True
         for sender in stirred:
-            self._drain(sender, frames)
-        return frames
+            self._drain(sender, datagrams)
+        return datagrams
 
-    def _drain(self, sender: int, frames: list[tuple[int, bytes]]) -> None:
-        line = self._lines[sender]
-        if not has_frames(line.socket):
+    def _drain(self, sender: int, datagrams: list[tuple[int, bytes]]) -> None:
+        link = self._dialled[sender]
+        if not has_input(link.socket):
             return
-        line.patience_s, line.silent_since_s = FIRST_PATIENCE_S, None
+        link.patience_s, link.silent_since_s = FIRST_PATIENCE_S, None
         try:
-            for _ in range(QUEUED_FRAMES):
-                frames.append((sender, line.socket.recv(NOBLOCK)))
+            for _ in range(QUEUED_DATAGRAMS):
+                datagrams.append((sender, link.socket.recv(NOBLOCK)))
         except zmq.Again:  # which rearms the descriptor, and is cheaper than asking each time
             return
         self._stirred.add(sender)
 
     def mend(self, now_s: float) -> None:
         """Rebuild the links on which nothing has arrived for too long. Call it now and then."""
-        for sender, line in list(self._lines.items()):
-            if line.silent_since_s is None:
-                line.silent_since_s = now_s
-            elif now_s - line.silent_since_s > line.patience_s:
-                self._poller.unregister(line.socket.fileno())
-                del self._senders[line.socket.fileno()]
-                line.socket.close(linger=0)
-                self._connect(sender, min(2 * line.patience_s, LAST_PATIENCE_S), now_s)
+        for sender, link in list(self._dialled.items()):
+            if link.silent_since_s is None:
+                link.silent_since_s = now_s
+            elif now_s - link.silent_since_s > link.patience_s:
+                self._poller.unregister(link.socket.fileno())
+                del self._senders[link.socket.fileno()]
+                link.socket.close(linger=0)
+                self._connect(sender, min(2 * link.patience_s, LAST_PATIENCE_S), now_s)
 
     def flush(self) -> None:
         """Give the last report a moment to leave."""
-        self._lines[MONITOR].socket.close(linger=200)
+        self._dialled[MONITOR].socket.close(linger=200)
 
     def _connect(self, sender: int, patience_s: float, now_s: float | None) -> None:
         if sender == MONITOR:
             socket = self._context.socket(zmq.DEALER)
             is_tracking = self._task.tracking is not None
-            socket.sndhwm = socket.rcvhwm = QUEUED_FRAMES if is_tracking else 4
+            socket.sndhwm = socket.rcvhwm = QUEUED_DATAGRAMS if is_tracking else 4
             socket.immediate = is_tracking  # or a monitor that comes back would get stale frames
-            socket.maxmsgsize = MAX_REPORT_BYTES if is_tracking else SMALL_FRAME_BYTES
+            socket.maxmsgsize = MAX_REPORT_BYTES if is_tracking else SMALL_DATAGRAM_BYTES
         elif self._task.passes is not None:
             socket = self._context.socket(zmq.SUB)
-            socket.rcvhwm, socket.maxmsgsize = QUEUED_FRAMES, MAX_PACKET_BYTES
+            socket.rcvhwm, socket.maxmsgsize = QUEUED_DATAGRAMS, MAX_PACKET_BYTES
             socket.subscribe(topic(self._task.id))
             if not self._task.passes.at_once and sender in self._max_bytes:
                 socket.subscribe(FREE_TOPIC)
@@ -198,7 +198,7 @@ class Sockets:
         self._poller.register(socket.fileno(), select.POLLIN)
         self._senders[socket.fileno()] = sender
         self._stirred.add(sender)
-        self._lines[sender] = _Line(socket, patience_s, now_s)
+        self._dialled[sender] = _Dialled(socket, patience_s, now_s)
 
     def _dial(self, socket: zmq.Socket[bytes], end: Endpoint) -> None:
         socket.reconnect_ivl, socket.reconnect_ivl_max = 5, 250

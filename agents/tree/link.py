@@ -9,7 +9,7 @@ import math
 from collections import deque
 from dataclasses import dataclass
 
-from agents.tree.wire import Packed, Packet
+from agents.tree.wire import Packed, TreePacket
 
 # Packets that should arrive on an idle link within the patience.
 HEARTBEATS = 12
@@ -74,7 +74,7 @@ class Delivery:
 
 
 @dataclass
-class _Waiting:
+class _Unacknowledged:
     parcel: Packed
     size_bytes: int
     # The first packet that carried it, and when. All later ones do too.
@@ -105,10 +105,10 @@ class ReliableLink:
 
     def begin_again(self) -> None:
         self.taken = self._acknowledged = 0
-        self._waiting: deque[_Waiting] = deque()
+        self._waiting: deque[_Unacknowledged] = deque()
 
     def post(self, parcel: Packed) -> None:
-        self._waiting.append(_Waiting(parcel, sum(len(matrix[2]) for matrix in parcel[2:])))
+        self._waiting.append(_Unacknowledged(parcel, sum(len(matrix[2]) for matrix in parcel[2:])))
         self._is_owed, self.due_s = True, -math.inf
 
     def post_tree(self) -> None:
@@ -133,7 +133,7 @@ class ReliableLink:
     def give_up(self) -> None:
         self.is_dead, self.given_up_s = True, math.inf
 
-    def fill(self, packet: Packet, now_s: float) -> int:
+    def fill(self, packet: TreePacket, now_s: float) -> int:
         """Make it the next packet, and say how many copies to send."""
         carried, self._sent_bytes = [], 0
         for waiting in self._waiting:
@@ -162,7 +162,7 @@ class ReliableLink:
         self._plan()
         return copies or 1
 
-    def hear(self, packet: Packet, incarnation: int, now_s: float) -> None:
+    def hear(self, packet: TreePacket, incarnation: int, now_s: float) -> None:
         """Take a packet that is newer than all before it. `incarnation` is our own."""
         same_life = self.heard[1] > 0 and packet.inc == self.heard[0]
         if same_life:

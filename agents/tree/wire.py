@@ -21,7 +21,7 @@ Packed = tuple[int, int, Matrix, Matrix, Matrix, Matrix]
 _NO_MATRIX = 0, 0, b""
 
 
-class Packet(Struct, kw_only=True):
+class TreePacket(Struct, kw_only=True):
     """`v` and `to` come first, so that a subscription can pick an area's own packets."""
 
     v: int = VERSION
@@ -64,24 +64,24 @@ class Packet(Struct, kw_only=True):
             raise BadPacketError("shape") from None
 
 
-_ENCODER, _DECODER = msgspec.msgpack.Encoder(), msgspec.msgpack.Decoder(Packet)
+_ENCODER, _DECODER = msgspec.msgpack.Encoder(), msgspec.msgpack.Decoder(TreePacket)
 
 
 def topic(area: int) -> bytes:
     """How every packet for this area begins."""
-    return _ENCODER.encode(Packet(to=str(area))).partition(b"\xa3run")[0]
+    return _ENCODER.encode(TreePacket(to=str(area))).partition(b"\xa3run")[0]
 
 
-def encode(packet: Packet) -> bytes:
+def encode(packet: TreePacket) -> bytes:
     body = memoryview(_ENCODER.encode(packet))[:-4]
     return b"".join((body, zlib.crc32(body).to_bytes(4)))
 
 
-def decode(frame: bytes) -> Packet:
-    if zlib.crc32(memoryview(frame)[:-4]).to_bytes(4) != frame[-4:]:
+def decode(datagram: bytes) -> TreePacket:
+    if zlib.crc32(memoryview(datagram)[:-4]).to_bytes(4) != datagram[-4:]:
         raise BadPacketError("corrupt")
     try:
-        packet = _DECODER.decode(frame)
+        packet = _DECODER.decode(datagram)
     except (ValueError, RecursionError, msgspec.DecodeError):
         raise BadPacketError("malformed") from None
     if packet.v != VERSION:

@@ -31,7 +31,7 @@ app = new_app()
 @with_flags
 def plan(flags: Flags) -> None:
     from launcher.deploy import compose
-    from launcher.deploy.live import Needs, emulation_in_container
+    from launcher.deploy.live import LiveNeeds, emulation_in_container
     from launcher.deploy.plan import (
         PLAN_FILE,
         area_folder,
@@ -47,7 +47,7 @@ def plan(flags: Flags) -> None:
     job = flags.job()
     if {area_folder(image.BUNDLES, area) for area in job.tasks} != set(image.BUNDLES.iterdir()):
         raise InputError("these flags change the areas; write a new file with `rbj plan`")
-    if Needs.of(job).is_emulated:
+    if LiveNeeds.of(job).is_emulated:
         if not image.EMULATION.parent.is_dir():
             raise InputError(
                 f"this file has no PMUs; run `docker compose -f {compose.LIVE_FILE} up`"

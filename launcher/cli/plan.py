@@ -71,9 +71,9 @@ def plan(
     job = flags.job()
 
     from launcher.deploy import image, targets
-    from launcher.deploy.live import Needs
+    from launcher.deploy.live import LiveNeeds
 
-    needs = Needs.of(job, dashboard, publish)
+    needs = LiveNeeds.of(job, dashboard, publish)
     if target == "compose":
         targets.plan_for_compose(out, job, _as_given(flags), needs)
     elif target == "swarm":

@@ -105,10 +105,12 @@ def sweep(
 
     from launcher.cli.views.sweep_console import conduct
     from launcher.lab.sweep import paper
-    from launcher.lab.sweep.experiments import Inputs, grid_plan
+    from launcher.lab.sweep.experiments import ProblemSource, grid_plan
     from launcher.lab.sweep.pool import usable_cores
 
-    source = Inputs(topology or paper.FEEDER.topology, str(measurements) if measurements else None)
+    source = ProblemSource(
+        topology or paper.FEEDER.topology, str(measurements) if measurements else None
+    )
     given = {"runs": runs, "rounds": rounds}
     size: dict[str, Any] = {name: count for name, count in given.items() if count is not None}
     is_custom = any(axes.values()) or any(value is not None for value in method.values())

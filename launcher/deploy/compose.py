@@ -21,13 +21,13 @@ from launcher.deploy.image import (
     STATE,
     USER_ID,
 )
-from launcher.deploy.live import SNAPSHOT, Needs, dashboard_place
+from launcher.deploy.live import SNAPSHOT, LiveNeeds, dashboard_place
 from launcher.deploy.plan import area_folder
-from launcher.deploy.wiring import Place
+from launcher.deploy.wiring import HostPort
 from launcher.problems.grids.emulated_sources import HOST as EMULATOR
 from launcher.run.backend import MAX_RESTARTS
 
-MONITOR = Place("monitor", image.PORT)
+MONITOR = HostPort("monitor", image.PORT)
 LIVE_FILE = "docker-compose.live.yml"  # in a clone
 MAX_SECRET_BYTES = 500 * 1024 - 1
 ENGINE_PATIENCE_S = 10
@@ -182,8 +182,8 @@ _STACK_AREA = """
 """
 
 
-def container_places(areas: Iterable[int]) -> dict[int, Place]:
-    return {area: Place(f"area-{area}", image.PORT) for area in areas}
+def container_places(areas: Iterable[int]) -> dict[int, HostPort]:
+    return {area: HostPort(f"area-{area}", image.PORT) for area in areas}
 
 
 def inside(path: Path) -> str:
@@ -196,7 +196,7 @@ def compose_file(
     flags: Mapping[str, object],
     inputs: Iterable[Path],
     name: str,
-    needs: Needs = SNAPSHOT,
+    needs: LiveNeeds = SNAPSHOT,
 ) -> str:
     """`flags` maps a flag's name to its value, or to None if it takes none."""
     mounts = _input_mounts(inputs)
@@ -229,7 +229,7 @@ def compose_file(
     )
 
 
-def _monitor_openings(needs: Needs) -> dict[str, str]:
+def _monitor_openings(needs: LiveNeeds) -> dict[str, str]:
     """Only the monitor joins a network that leads outside."""
     command, lines = ["monitor"], ["networks: [default, outside]\n"] * bool(needs.monitor_flags)
     if needs.dashboard:
@@ -244,7 +244,7 @@ def _monitor_openings(needs: Needs) -> dict[str, str]:
 
 
 def stack_file(
-    areas: Collection[int], inputs: Iterable[Path], name: str, needs: Needs = SNAPSHOT
+    areas: Collection[int], inputs: Iterable[Path], name: str, needs: LiveNeeds = SNAPSHOT
 ) -> str:
     """Bundles travel as Swarm secrets. The monitor runs as the user who plans."""
     mounts = [f"./runs:{RUNS}", "{type: tmpfs, target: /tmp}", *_input_mounts(inputs)]

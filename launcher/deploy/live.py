@@ -17,7 +17,7 @@ from launcher.problems.grids.sources import uses_mqtt
 
 
 @dataclass(frozen=True)
-class Needs:
+class LiveNeeds:
     is_live: bool = False
     is_endless: bool = False
     is_emulated: bool = False
@@ -56,7 +56,7 @@ class Needs:
         return [f"--{flag}={value}" for flag, value in flags.items() if value]
 
 
-SNAPSHOT = Needs()
+SNAPSHOT = LiveNeeds()
 
 
 def emulation_in_container(job: Job) -> bytes:
@@ -70,7 +70,7 @@ def dashboard_place(text: str) -> tuple[str, int]:
     return (match[1] or "localhost").replace("localhost", "127.0.0.1"), int(match[2])
 
 
-def require_reach_from_containers(job: Job, needs: Needs) -> None:
+def require_reach_from_containers(job: Job, needs: LiveNeeds) -> None:
     cause = "a container cannot reach this machine's loopback; give an address of the network"
     if needs.publish and _is_loopback(needs.publish):
         raise InputError(f"--publish: {cause}")

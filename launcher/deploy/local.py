@@ -79,7 +79,7 @@ class LocalBackend:
         self._areas = list(job.tasks)
         self._monitor = Monitor(job.run, self._address("monitor"))
         for area, others in job.routes.neighbours.items():
-            wiring = bundle.Wiring(
+            wiring = bundle.Connections(
                 publish=self._address(area),
                 neighbours={other: bundle.Endpoint(self._address(other)) for other in others},
                 monitor=bundle.Endpoint(self._monitor.address),

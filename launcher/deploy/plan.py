@@ -15,7 +15,7 @@ from msgspec import Struct
 from agents import __version__
 from agents.runtime.bundle import Key, KeyPair
 from launcher.deploy.hosts import Host
-from launcher.deploy.wiring import Keys, Place, bundle_for
+from launcher.deploy.wiring import HostPort, Keys, bundle_for
 from launcher.files.atomic import write_atomically
 from launcher.files.errors import InputError
 from launcher.files.tables import write_table
@@ -150,8 +150,8 @@ def write_bundles(
     folder: Path,
     job: Job,
     keys: Keys,
-    places: Mapping[int, Place],
-    monitor: Place,
+    places: Mapping[int, HostPort],
+    monitor: HostPort,
     state_dir: str = ".",
 ) -> None:
     for area in job.tasks:

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from agents import BAD_BUNDLE, DOWN_FOR_GOOD
 from launcher.deploy.hosts import Share
-from launcher.deploy.live import SNAPSHOT, Needs
+from launcher.deploy.live import SNAPSHOT, LiveNeeds
 from launcher.deploy.plan import bundle_path
 from launcher.files.atomic import write_atomically
 from launcher.lab.replay.emulation import EMULATION_FILE
@@ -38,7 +38,9 @@ WantedBy=multi-user.target
 _MONITOR_IS_DONE, _MONITOR_HAS_REFUSED = "1 2", "2"
 
 
-def write_units(folder: Path, run: str, shares: Iterable[Share], needs: Needs = SNAPSHOT) -> None:
+def write_units(
+    folder: Path, run: str, shares: Iterable[Share], needs: LiveNeeds = SNAPSHOT
+) -> None:
     """The units name this Python and this folder, so each host needs both at the same path."""
     folder = folder.resolve()
 

@@ -10,7 +10,7 @@ from launcher.deploy import compose, image
 from launcher.deploy.hosts import Host, Share, is_address, read_hosts, spread
 from launcher.deploy.live import (
     SNAPSHOT,
-    Needs,
+    LiveNeeds,
     emulation_in_container,
     require_reach_from_containers,
 )
@@ -22,7 +22,7 @@ from launcher.deploy.plan import (
     write_plan,
 )
 from launcher.deploy.systemd import write_units
-from launcher.deploy.wiring import Keys, Place
+from launcher.deploy.wiring import HostPort, Keys
 from launcher.files.atomic import claim_folder, write_atomically
 from launcher.files.errors import InputError
 from launcher.files.text import shown
@@ -48,7 +48,7 @@ def plan_for_hosts(
     hosts: Path | None,
     monitor: str | None,
     with_units: bool,
-    needs: Needs = SNAPSHOT,
+    needs: LiveNeeds = SNAPSHOT,
 ) -> None:
     if hosts is not None and monitor is None:
         raise InputError("with --hosts, give --monitor: the address at which the hosts reach it")
@@ -70,7 +70,7 @@ def plan_for_hosts(
 
 
 def plan_for_compose(
-    folder: Path, job: Job, flags: Mapping[str, object], needs: Needs = SNAPSHOT
+    folder: Path, job: Job, flags: Mapping[str, object], needs: LiveNeeds = SNAPSHOT
 ) -> None:
     """The file's first service writes the bundles, so that every start has keys of its own."""
     require_reach_from_containers(job, needs)
@@ -93,7 +93,7 @@ def plan_for_compose(
         write_atomically(folder / "docker-compose.yml", text)
 
 
-def plan_for_swarm(folder: Path, job: Job, needs: Needs = SNAPSHOT) -> None:
+def plan_for_swarm(folder: Path, job: Job, needs: LiveNeeds = SNAPSHOT) -> None:
     require_reach_from_containers(job, needs)
     keys, extra = Keys.fresh(job.tasks), extras(job, needs)
     places = compose.container_places(job.tasks)
@@ -150,7 +150,7 @@ def _mounted(job: Job) -> list[Path]:
     return [master.parent, *outside, *files.values()]
 
 
-def extras(job: Job, needs: Needs) -> str | None:
+def extras(job: Job, needs: LiveNeeds) -> str | None:
     """Those that the image needs, as pip takes them."""
     series, is_parquet = input_files(job).get("series"), False
     if series is not None and series.is_file():
@@ -164,13 +164,13 @@ def _extra(job: Job) -> str | None:
     return image.extra_for(str(job.problem.origin["topology"]))
 
 
-def _places(shares: list[Share], monitor: Place, reserved: int | None) -> dict[int, Place]:
-    places: dict[int, Place] = {}
+def _places(shares: list[Share], monitor: HostPort, reserved: int | None) -> dict[int, HostPort]:
+    places: dict[int, HostPort] = {}
     taken = {monitor}
     for share in shares:
         host = share.host
         every = (
-            Place(host.address or host.machine, port)
+            HostPort(host.address or host.machine, port)
             for port in host.port_range
             if port != reserved
         )
@@ -182,8 +182,8 @@ def _places(shares: list[Share], monitor: Place, reserved: int | None) -> dict[i
     return places
 
 
-def _parse_place(text: str) -> Place:
+def _parse_place(text: str) -> HostPort:
     match = re.fullmatch(r"(?:\[(.+)\]|([^:]+))(?::([0-9]{1,5}))?", text)
     if match and is_address(match[1] or match[2]) and 0 < int(match[3] or image.PORT) < 2**16:
-        return Place(match[1] or match[2], int(match[3] or image.PORT))
+        return HostPort(match[1] or match[2], int(match[3] or image.PORT))
     raise InputError(f"--monitor must be ADDRESS or ADDRESS:PORT, not {shown(text)}")

@@ -7,12 +7,12 @@ from typing import Self
 
 import zmq
 
-from agents.runtime.bundle import Endpoint, KeyPair, Wiring, encode
+from agents.runtime.bundle import Connections, Endpoint, KeyPair, encode
 from launcher.job.tasks import Job
 
 
 @dataclass(frozen=True)
-class Place:
+class HostPort:
     """Where something listens, as the others name it."""
 
     address: str
@@ -25,7 +25,7 @@ class Place:
 
     @property
     def listen(self) -> str:
-        return Place(interface_for(self.address), self.port).dial
+        return HostPort(interface_for(self.address), self.port).dial
 
 
 def interface_for(address: str) -> str:
@@ -59,12 +59,12 @@ def bundle_for(
     job: Job,
     area: int,
     keys: Keys,
-    places: Mapping[int, Place],
-    monitor: Place,
+    places: Mapping[int, HostPort],
+    monitor: HostPort,
     state_dir: str = ".",
 ) -> bytes:
     """The area's own secret key, and only public keys of the rest."""
-    wiring = Wiring(
+    wiring = Connections(
         publish=places[area].listen,
         neighbours={
             other: Endpoint(places[other].dial, keys.areas[other].public)

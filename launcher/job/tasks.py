@@ -13,7 +13,7 @@ from agents.messages.task import Method, Neighbour, Task
 from agents.models.linear import LinearModel
 from agents.models.phasor import PhasorModel
 from agents.numerics.penalties import Penalty
-from agents.runtime.bundle import Bundle, Wiring
+from agents.runtime.bundle import Bundle, Connections
 from launcher.files.errors import InputError
 from launcher.files.tables import Cell
 from launcher.inputs.series.blocks import Series
@@ -57,7 +57,7 @@ class Job:
     # Flags that say how the tasks are run, such as `hosts` and `rounds`, for the record.
     staging: Mapping[str, Cell] = field(default_factory=dict)
 
-    def bundle(self, area: int, wiring: Wiring) -> Bundle:
+    def bundle(self, area: int, wiring: Connections) -> Bundle:
         return Bundle(
             format=_format(self.tasks[area]),
             run=self.run,

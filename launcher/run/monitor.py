@@ -10,7 +10,7 @@ import zmq
 from agents.messages import telemetry
 from agents.messages.telemetry import MAX_REPORT_BYTES, Batch, Finished, Order, Report
 from agents.runtime.bundle import BundleError, KeyPair
-from agents.runtime.sockets import has_frames, open_context, serve
+from agents.runtime.sockets import has_input, open_context, serve
 from launcher.files.errors import InputError
 
 MAX_REPORTS_AT_ONCE = 1000
@@ -53,17 +53,17 @@ class Monitor:
     async def receive(self, timeout_s: float) -> list[Report | Finished]:
         """The reports that are waiting, or else the first to come within the timeout."""
         deadline_s = time.monotonic() + timeout_s
-        if has_frames(self._socket):
+        if has_input(self._socket):
             await asyncio.sleep(0)  # a flood of reports must not starve the other tasks
-        while not has_frames(self._socket) and (left_s := deadline_s - time.monotonic()) > 0:
+        while not has_input(self._socket) and (left_s := deadline_s - time.monotonic()) > 0:
             await _stirring(self._socket.fileno(), left_s)
         reports = []
         for _ in range(MAX_REPORTS_AT_ONCE):
-            if not has_frames(self._socket):
+            if not has_input(self._socket):
                 break
-            route, *frames = self._socket.recv_multipart(zmq.NOBLOCK, copy=False)
-            report = telemetry.decode_report(frames[0].bytes)
-            if report is not None and self._is_genuine(report, frames[0]):
+            route, *parts = self._socket.recv_multipart(zmq.NOBLOCK, copy=False)
+            report = telemetry.decode_report(parts[0].bytes)
+            if report is not None and self._is_genuine(report, parts[0]):
                 self._acknowledge(report.id, route.bytes)
                 reports.append(report)
         return reports
@@ -82,10 +82,10 @@ class Monitor:
     def close(self) -> None:
         self._resources.close()
 
-    def _is_genuine(self, report: Report | Finished, frame: zmq.Frame) -> bool:
+    def _is_genuine(self, report: Report | Finished, part: zmq.Frame) -> bool:
         if report.run != self._run:
             return False
-        return self._area_keys is None or frame.get("User-Id") == self._area_keys.get(report.id)
+        return self._area_keys is None or part.get("User-Id") == self._area_keys.get(report.id)
 
     def _acknowledge(self, area: int, route: bytes) -> None:
         """An answer wakes the agent, so give only enough to show that the monitor is there."""

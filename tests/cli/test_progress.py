@@ -2,7 +2,7 @@ import io
 from types import SimpleNamespace
 
 from launcher.cli.views import progress
-from launcher.cli.views.progress import Pace, frame_progress
+from launcher.cli.views.progress import SeriesProgress, frame_progress
 
 
 def block(converged, partial=0):
@@ -10,7 +10,7 @@ def block(converged, partial=0):
 
 
 def test_the_rate_is_recent_and_gives_the_time_left():
-    pace = Pace(lambda: 100_000, 4)
+    pace = SeriesProgress(lambda: 100_000, 4)
     assert pace.words(0) == "waiting for the first frame"
     pace.add(block(1000), 5)
     pace.add(block(998, 2), 6)
@@ -21,7 +21,7 @@ def test_the_rate_is_recent_and_gives_the_time_left():
 
 
 def test_a_series_of_unknown_length_has_only_a_rate():
-    pace = Pace(lambda: None, 0)
+    pace = SeriesProgress(lambda: None, 0)
     pace.add(block(1), 1)
     pace.add(block(1), 8)
     assert pace.words(8) == "2 frames, 0.25 a second"

@@ -32,7 +32,7 @@ def test_an_image_of_other_code_has_another_name_and_is_refused_in_a_clone(tmp_p
     assert wheel.code_digest(tmp_path) in image.image_name(None)
     container._require_current_image()
 
-    (tmp_path / "launcher" / "report" / "page.html").write_text("newer")
+    (tmp_path / "launcher" / "outputs" / "report" / "page.html").write_text("newer")
     assert wheel.code_digest(tmp_path) not in image.image_name(None)
     with pytest.raises(InputError, match="docker compose up --build"):
         container._require_current_image()

@@ -1,7 +1,7 @@
 import pytest
 
 from launcher.deploy.hosts import Host, read_hosts, spread
-from launcher.deploy.wiring import Place
+from launcher.deploy.wiring import HostPort
 from launcher.files.errors import InputError
 from tests.deploy.plans import write_hosts
 from tests.support import ROOT
@@ -68,4 +68,4 @@ def test_a_bad_hosts_file_is_explained(tmp_path, hosts, message):
     [("127.0.0.1", "127.0.0.1"), ("::1", "[::1]"), ("bench", "0.0.0.0"), ("2001:db8::1", "[::]")],
 )
 def test_only_an_address_beyond_loopback_opens_a_port_to_the_network(address, listen):
-    assert Place(address, 27001).listen == f"tcp://{listen}:27001"
+    assert HostPort(address, 27001).listen == f"tcp://{listen}:27001"

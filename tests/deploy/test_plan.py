@@ -134,7 +134,9 @@ def test_the_wheel_holds_this_code_and_can_build_itself_once_installed(tmp_path)
     (tmp_path / "first.whl").write_bytes(wheel.build_wheel())
     with zipfile.ZipFile(tmp_path / "first.whl") as first:
         first.extractall(tmp_path / "site")
-        assert first.read("agents/runtime/loop.py") == (ROOT / "agents/runtime/loop.py").read_bytes()
+        assert (
+            first.read("agents/runtime/loop.py") == (ROOT / "agents/runtime/loop.py").read_bytes()
+        )
         script = (
             "from launcher.deploy import wheel; assert 'site' in wheel.__file__;"
             "open('../second.whl', 'wb').write(wheel.build_wheel())"

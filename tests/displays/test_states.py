@@ -9,42 +9,42 @@ from rich.console import Console
 from agents.sources.health import SourceReport
 from launcher.cli.views.live_view import Lines, headline, screen
 from launcher.outputs.displays.health import health_of
-from launcher.outputs.displays.pulse import Pulse
+from launcher.outputs.displays.throughput import ThroughputWindow
 from launcher.outputs.results.roster import Roster
 from tests.displays.staged import block, feeder_job, job_drawn_as, roster_of
 
 
-def pulse_of(blocks, size, gap_s):
-    pulse = Pulse()
+def window_of(blocks, size, gap_s):
+    window = ThroughputWindow()
     for number in range(blocks):
-        pulse.add(
+        window.add(
             block(np.ones((size, 1)), latency_ms=10.0 * np.arange(1, size + 1)), number * gap_s
         )
-    return pulse
+    return window
 
 
 @pytest.mark.parametrize(("size", "gap_s"), [(1, 1 / 60), (6, 0.2), (500, 0.1), (1, 900)])
 def test_the_rate_is_steady_between_blocks_of_any_size(size, gap_s):
-    pulse = pulse_of(400, size, gap_s)
+    window = window_of(400, size, gap_s)
     for share in (0, 0.5, 0.99):
-        beat = pulse.beat((399 + share) * gap_s)
-        assert beat.rate_hz == pytest.approx(size / gap_s)
-        assert beat.median_ms == pytest.approx(5 * (size + 1))
-    assert beat.counts == {"converged": 400 * size}
+        throughput = window.measure((399 + share) * gap_s)
+        assert throughput.rate_hz == pytest.approx(size / gap_s)
+        assert throughput.median_ms == pytest.approx(5 * (size + 1))
+    assert throughput.counts == {"converged": 400 * size}
 
 
 def test_skipped_frames_are_counted_but_give_no_rate_or_latency():
-    pulse = pulse_of(11, 3, 0.1)
-    pulse.add(block(np.ones((50, 1)), status="skipped"), 1.0)
-    assert headline(pulse.beat(1.0)) == (
+    window = window_of(11, 3, 0.1)
+    window.add(block(np.ones((50, 1)), status="skipped"), 1.0)
+    assert headline(window.measure(1.0)) == (
         "30 frames a second, latency 20 ms (99%: 30 ms), 33 of 83 converged, 50 skipped"
     )
 
 
 def test_a_run_that_stalls_does_not_keep_its_old_rate():
-    pulse = pulse_of(11, 3, 0.1)
-    assert pulse.beat(2.1).rate_hz == pytest.approx(15)
-    assert headline(pulse.beat(9.0)) == "no frame for 8 s, 33 of 33 converged"
+    window = window_of(11, 3, 0.1)
+    assert window.measure(2.1).rate_hz == pytest.approx(15)
+    assert headline(window.measure(9.0)) == "no frame for 8 s, 33 of 33 converged"
 
 
 def unwell(items):
@@ -79,13 +79,13 @@ def test_a_source_of_two_areas_is_unwell_if_either_says_so():
 
 
 def test_plain_lines_tell_each_change_once_and_do_not_flood():
-    job, beat, said = feeder_job(), pulse_of(11, 3, 0.1).beat(1.0), []
+    job, throughput, said = feeder_job(), window_of(11, 3, 0.1).measure(1.0), []
     lines = Lines(said.append)
     late = {7: (SourceReport("c37118://pmu/7", "late", "by 1 s"),)}
     well = health_of(roster_of(job, 9), 9)
     troubled = health_of(roster_of(job, 9, cut=[{6, 8}], sources=late), 9)
     for now_s in range(1, 3600):
-        lines(beat, troubled if 100 <= now_s < 200 else well, now_s)
+        lines(throughput, troubled if 100 <= now_s < 200 else well, now_s)
     changes = [line.strip() for line in said if "frames a second" not in line]
     assert changes[0] == f"1.0 s  areas {', '.join(map(str, range(1, 14)))}: up"
     assert changes[2:] == [
@@ -104,7 +104,7 @@ def test_the_screen_fits_shows_trouble_first_and_obeys_no_name(height):
     sources = {12: (SourceReport("c37118://pmu/12", "garbled", "it says '\x07[/]'"),)}
     health = health_of(roster_of(job, 9, sources=sources), 9)
     console = Console(file=io.StringIO(), width=80, color_system=None)
-    console.print(screen(pulse_of(11, 3, 0.1).beat(1.0), health, 9, height))
+    console.print(screen(window_of(11, 3, 0.1).measure(1.0), health, 9, height))
     text = console.file.getvalue()
     lines = text.splitlines()
     assert len(lines) < height and all(line.isprintable() for line in lines)

@@ -6,7 +6,7 @@ import pytest
 from launcher.files.errors import InputError
 from launcher.job.faults import schedule_of
 from launcher.job.settings import Settings
-from netem.link import QUEUE_FRAMES, Shim
+from netem.link import QUEUE_DATAGRAMS, Shim
 from netem.schedule import Faults, Rule, Schedule
 
 
@@ -112,9 +112,9 @@ def test_a_slow_spell_does_not_block_the_link_once_it_is_over(later_kbit):
 
 def test_the_queue_is_bounded():
     shim = link(delay_ms=60_000)
-    for _ in range(3 * QUEUE_FRAMES):
+    for _ in range(3 * QUEUE_DATAGRAMS):
         shim.offer(b"frame", 0.0)
-    assert len(shim.take_due(100.0)) == QUEUE_FRAMES
+    assert len(shim.take_due(100.0)) == QUEUE_DATAGRAMS
 
 
 def schedule_from(tmp_path, text, **flags):

@@ -5,7 +5,7 @@ import shutil
 import pytest
 
 from launcher.files.errors import InputError
-from launcher.lab.sweep.experiments import Inputs, grid_plan
+from launcher.lab.sweep.experiments import ProblemSource, grid_plan
 from launcher.lab.sweep.journal import open_journal
 from launcher.lab.sweep.paper import Scale, paper_plan
 from launcher.lab.sweep.trial import play
@@ -14,7 +14,9 @@ from tests.support import REFERENCE, read_csv
 
 
 def plan_of(runs=2, loss=0.3):
-    return grid_plan(Inputs("sensors", survey=(12, 4)), {"loss": [loss]}, {}, runs, 5, seed=0)
+    return grid_plan(
+        ProblemSource("sensors", survey=(12, 4)), {"loss": [loss]}, {}, runs, 5, seed=0
+    )
 
 
 def fill(folder, plan):
@@ -60,7 +62,7 @@ def test_changed_measurements_are_refused(tmp_path):
     path = shutil.copy(REFERENCE / "ieee123-pmu" / "measurements.csv", tmp_path / "meters.csv")
 
     def plan():
-        return grid_plan(Inputs("ieee123", str(path)), {}, {}, 1, 1, 0)
+        return grid_plan(ProblemSource("ieee123", str(path)), {}, {}, 1, 1, 0)
 
     fill(tmp_path / "out", plan())
     path.write_text(path.read_text().rstrip().rpartition("\n")[0])

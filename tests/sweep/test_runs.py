@@ -7,12 +7,12 @@ from msgspec.structs import replace
 import rbj
 from launcher.files.errors import InputError
 from launcher.job.settings import Settings
-from launcher.lab.sweep.experiments import Inputs, Search, grid_plan, point_of
+from launcher.lab.sweep.experiments import ProblemSource, Search, grid_plan, point_of
 from launcher.lab.sweep.paper import FULL, paper_plan
-from launcher.lab.sweep.summary import Sample, band_of
+from launcher.lab.sweep.summary import Ensemble, band_of
 from launcher.lab.sweep.trial import Curve, play, sample_rounds
 
-SMALL = Inputs("sensors", survey=(12, 4))
+SMALL = ProblemSource("sensors", survey=(12, 4))
 
 
 def small(areas=2, rounds=200, **options):
@@ -63,7 +63,7 @@ def test_the_mean_keeps_a_converged_run_and_leaves_out_a_diverged_one():
         curve("not_converged", [12, 10, 8, 6]),
         curve("diverged", [4, 1e9]),
     ]
-    band = band_of(Sample(small(rounds=3), curves, []))
+    band = band_of(Ensemble(small(rounds=3), curves, []))
     assert band.rounds.tolist() == [0, 1, 2, 3]
     assert band.mean == pytest.approx([1, 0.4, 0.3, 0.2])
     assert band.sent_bytes == pytest.approx([0, 10, 15, 20])

@@ -8,7 +8,7 @@ import numpy as np
 from agents.arrays import Floats, Ints
 from agents.sources.addresses import LiveMeter, is_inverted, quoted
 from agents.sources.c37118.configuration import Configuration
-from agents.sources.c37118.data import Layout
+from agents.sources.c37118.data import DataFormat
 
 REAL, IMAGINARY, MAGNITUDE, ANGLE = range(4)
 PARTS = {"v_re": REAL, "v_im": IMAGINARY, "vm": MAGNITUDE, "va": ANGLE}
@@ -17,18 +17,18 @@ Group = Literal["phasors", "analogs", "digitals"]
 GROUPS: tuple[Group, ...] = ("phasors", "analogs", "digitals")
 
 
-class Place(NamedTuple):
+class ChannelEntry(NamedTuple):
     group: Group
     number: int  # within its group, over all stations
     station: int
     name: str  # in full
 
 
-class Picker:
+class ChannelMap:
     """A meter whose channel cannot be used is named in `errors`, and always reads NaN."""
 
     def __init__(self, configuration: Configuration, meters: list[LiveMeter]) -> None:
-        self.layout = Layout(configuration)
+        self.format = DataFormat(configuration)
         self.errors: list[str] = []
         directory, places = _Directory(configuration), {}
         self._scales = np.ones(len(meters))
@@ -53,7 +53,7 @@ class Picker:
     def read(self, raw: Floats) -> Floats:
         values = self._blank.copy()
         for group, (columns, numbers) in self._groups.items():
-            scaled = getattr(self.layout, group)(raw)[numbers] * self._scales[columns]
+            scaled = getattr(self.format, group)(raw)[numbers] * self._scales[columns]
             if group != "phasors":
                 values[columns] = scaled + self._offsets[columns]
                 continue
@@ -64,10 +64,10 @@ class Picker:
         return values
 
 
-_NOWHERE = Place("analogs", -1, -1, "")
+_NOWHERE = ChannelEntry("analogs", -1, -1, "")
 
 
-def _scale(meter: LiveMeter, place: Place) -> float:
+def _scale(meter: LiveMeter, place: ChannelEntry) -> float:
     """A phasor is scaled before its part is taken, so a scale of -1 turns it round."""
     if meter.scale is not None:
         return meter.scale
@@ -81,15 +81,15 @@ def _scale(meter: LiveMeter, place: Place) -> float:
 class _Directory:
     def __init__(self, configuration: Configuration) -> None:
         self._names: list[str] = []
-        self._exact: dict[str, list[Place]] = defaultdict(list)
-        self._loose: dict[str, list[Place]] = defaultdict(list)
-        self._by_idcode: dict[str, list[Place]] = defaultdict(list)
+        self._exact: dict[str, list[ChannelEntry]] = defaultdict(list)
+        self._loose: dict[str, list[ChannelEntry]] = defaultdict(list)
+        self._by_idcode: dict[str, list[ChannelEntry]] = defaultdict(list)
         counts = dict.fromkeys(GROUPS, 0)
         for number, station in enumerate(configuration.stations):
             phasors, analogs = ([c.name for c in cs] for cs in (station.phasors, station.analogs))
             for group, names in zip(GROUPS, (phasors, analogs, station.digitals), strict=True):
                 for index, name in enumerate(names, counts[group]):
-                    place = Place(group, index, number, f"{station.name}/{name}")
+                    place = ChannelEntry(group, index, number, f"{station.name}/{name}")
                     if name:
                         self._names.append(place.name if configuration.stations[1:] else name)
                         self._by_idcode[f"{station.idcode}/{name}".casefold()].append(place)
@@ -98,7 +98,7 @@ class _Directory:
                             self._loose[key.casefold()].append(place)
                 counts[group] += len(names)
 
-    def find(self, meter: LiveMeter) -> Place:
+    def find(self, meter: LiveMeter) -> ChannelEntry:
         name, folded = meter.channel, meter.channel.casefold()
         places = self._exact.get(name) or self._loose.get(folded) or self._by_idcode.get(folded)
         if not places:

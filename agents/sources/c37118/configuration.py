@@ -5,7 +5,7 @@ import struct
 from dataclasses import dataclass
 from typing import Any
 
-from agents.sources.c37118.frames import MAX_BODY_BYTES, BadFrameError, Frame, Kind
+from agents.sources.c37118.frames import MAX_BODY_BYTES, BadFrameError, FrameType, PmuFrame
 
 NAME_BYTES = 16
 WORD_BITS = 16
@@ -52,7 +52,7 @@ class Configuration:
     def rate_hz(self) -> float:
         return self.data_rate if self.data_rate > 0 else -1 / self.data_rate
 
-    def instant_s(self, frame: Frame) -> float:
+    def instant_s(self, frame: PmuFrame) -> float:
         """A frame's time stamp, rounded to the nearest of the device's reporting times."""
         fraction_s = frame.fraction / self.time_base
         if self.data_rate < 0:
@@ -86,7 +86,7 @@ class Fragments:
 
 def decode(kind: int, body: bytes) -> Configuration:
     """`body` is that of a CFG-1 or CFG-2, or the joined fragments of a CFG-3."""
-    reader = _Reader(body, kind == Kind.CFG3)
+    reader = _FieldReader(body, kind == FrameType.CFG3)
     time_base, count = reader.take("IH")
     stations = tuple(reader.station() for _ in range(count))
     (data_rate,) = reader.take("h")
@@ -101,24 +101,24 @@ def decode(kind: int, body: bytes) -> Configuration:
     return Configuration(stations, data_rate, time_base & 0xFFFFFF)
 
 
-def encode(configuration: Configuration, kind: Kind, idcode: int, second: int) -> list[bytes]:
+def encode(configuration: Configuration, kind: FrameType, idcode: int, second: int) -> list[bytes]:
     """One frame, or for a long CFG-3 its fragments."""
-    is_cfg3 = kind == Kind.CFG3
+    is_cfg3 = kind == FrameType.CFG3
     body = struct.pack(">IH", configuration.time_base, len(configuration.stations))
     body += b"".join(_encode_station(station, is_cfg3) for station in configuration.stations)
     body += struct.pack(">h", configuration.data_rate)
     if not is_cfg3:
-        return [Frame(kind, idcode, second, 0, body).encode()]
+        return [PmuFrame(kind, idcode, second, 0, body).encode()]
     room = 65_000 - 2  # so that a fragment also fits a datagram
     parts = [body[at : at + room] for at in range(0, len(body), room)]
     indices = [_WHOLE] if len(parts) == 1 else [*range(_FIRST, len(parts)), _LAST]
     return [
-        Frame(kind, idcode, second, 0, index.to_bytes(2) + part, version=2).encode()
+        PmuFrame(kind, idcode, second, 0, index.to_bytes(2) + part, version=2).encode()
         for index, part in zip(indices, parts, strict=True)
     ]
 
 
-class _Reader:
+class _FieldReader:
     def __init__(self, body: bytes, is_cfg3: bool) -> None:
         self._body, self._is_cfg3 = body, is_cfg3
         self.at = 0

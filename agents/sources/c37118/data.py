@@ -15,7 +15,7 @@ ANGLE_STEP = 1e-4  # radians
 LARGEST_FLOAT = float(np.finfo(np.float32).max)
 
 
-class Layout:
+class DataFormat:
     """`unpack` gives a body's raw fields, and other methods their meaning, with NaN for absent.
 
     The channels of all stations are numbered together, in the order of the configuration.

@@ -13,15 +13,15 @@ import numpy as np
 from agents.arrays import Floats, Ints
 from agents.sources.addresses import quoted
 from agents.sources.c37118 import configuration
-from agents.sources.c37118.channels import Picker
+from agents.sources.c37118.channels import ChannelMap
 from agents.sources.c37118.configuration import NAME_BYTES, Configuration, Fragments
 from agents.sources.c37118.data import BAD_DATA, CONFIGURATION_CHANGES, OUT_OF_SYNC
 from agents.sources.c37118.frames import (
     CLOCK_FAULT,
     BadFrameError,
     Command,
-    Frame,
-    Kind,
+    FrameType,
+    PmuFrame,
     Splitter,
     command,
 )
@@ -39,11 +39,11 @@ class Dialogue:
         self.due_s = 0.0  # when `command` has something to say
         self._idcode, self._stream = idcode, stream
         self._splitter, self._fragments = Splitter(), Fragments()
-        self._known: tuple[Configuration, Picker] | None = None
+        self._known: tuple[Configuration, ChannelMap] | None = None
         self._in_doubt, self._asks = True, 0
-        self._kept: deque[Frame] = deque(maxlen=MAX_KEPT_FRAMES)
+        self._kept: deque[PmuFrame] = deque(maxlen=MAX_KEPT_FRAMES)
         self._changing: bytes | None = None
-        self._stats, self._verdict = b"", _Verdict()
+        self._stats, self._flags = b"", _StatFlags()
         # Only CFG-3 can spell a long name.
         parts = [part for meter in stream.meters for part in meter.channel.split("/")]
         self._needs_cfg3 = any(len(part.encode()) > NAME_BYTES for part in parts)
@@ -70,10 +70,10 @@ class Dialogue:
             try:
                 if frame.idcode != self._idcode:
                     raise BadFrameError(f"it sends IDCODE {frame.idcode}, not {self._idcode}")
-                if frame.kind in (Kind.CFG2, Kind.CFG3) and self._configure(frame):
+                if frame.kind in (FrameType.CFG2, FrameType.CFG3) and self._configure(frame):
                     frames.extendleft(reversed(self._kept))
                     self._kept.clear()
-                elif frame.kind == Kind.DATA and (sample := self._read(frame, now_s)):
+                elif frame.kind == FrameType.DATA and (sample := self._read(frame, now_s)):
                     samples.append(sample)
             except BadFrameError as error:
                 self._garble(str(error), now_s)
@@ -87,57 +87,61 @@ class Dialogue:
         if not self._in_doubt:
             self._in_doubt, self._asks, self.due_s = True, 0, 0.0
 
-    def _configure(self, frame: Frame) -> bool:
-        if frame.kind == Kind.CFG2 and self._needs_cfg3 and not (self._in_doubt and self._asks > 2):
+    def _configure(self, frame: PmuFrame) -> bool:
+        if (
+            frame.kind == FrameType.CFG2
+            and self._needs_cfg3
+            and not (self._in_doubt and self._asks > 2)
+        ):
             self._doubt()
             return False
         was_in_doubt, self._in_doubt = self._in_doubt, True  # until this one proves good
         if not was_in_doubt:
             self.due_s = 0.0
-        body = self._fragments.add(frame.body) if frame.kind == Kind.CFG3 else frame.body
+        body = self._fragments.add(frame.body) if frame.kind == FrameType.CFG3 else frame.body
         if body is None:
             return False
         new = configuration.decode(frame.kind, body)
         if self._known is None or new != self._known[0]:
-            self._known, self._stats = (new, Picker(new, self._stream.meters)), b""
+            self._known, self._stats = (new, ChannelMap(new, self._stream.meters)), b""
             self.errors, self._changing = self._known[1].errors, None
             self._stream.rate_hz = new.rate_hz
         self._in_doubt, self.due_s = False, 0.0
         return True
 
-    def _read(self, frame: Frame, now_s: float) -> tuple[float, Floats] | None:
+    def _read(self, frame: PmuFrame, now_s: float) -> tuple[float, Floats] | None:
         if self._in_doubt or self._known is None:
             self._kept.append(frame)
             return None
-        known, picker = self._known
-        if len(frame.body) != picker.layout.body_bytes:
+        known, channels = self._known
+        if len(frame.body) != channels.format.body_bytes:
             self._doubt()
-        raw = picker.layout.unpack(frame.body)
+        raw = channels.format.unpack(frame.body)
         if frame.fraction > known.time_base:
             raise BadFrameError(f"a FRACSEC of {frame.fraction} is beyond its TIME_BASE")
-        stats = picker.layout.stats(raw)
+        stats = channels.format.stats(raw)
         if stats.tobytes() != self._stats:
-            self._stats, self._verdict = stats.tobytes(), _judge(known, picker, stats)
+            self._stats, self._flags = stats.tobytes(), _judge(known, channels, stats)
         # Devices differ on whether they change as this bit sets or as it clears.
-        was, self._changing = self._changing, self._verdict.changing
+        was, self._changing = self._changing, self._flags.changing
         if was is not None and was != self._changing:
             self._doubt()
             self._kept.append(frame)
             return None
-        self.due_s, values = math.inf, picker.read(raw)
+        self.due_s, values = math.inf, channels.read(raw)
         if frame.quality & CLOCK_FAULT == CLOCK_FAULT:
             values[:] = np.nan
             self._stream.note("unsynchronised", "it says that its clock has failed", now_s)
-        elif self._verdict.trouble:
-            values[self._verdict.columns] = np.nan
-            self._stream.note(*self._verdict.trouble, now_s)
-        elif picker.errors:
-            self._stream.note("misconfigured", picker.errors[0], now_s)
+        elif self._flags.trouble:
+            values[self._flags.columns] = np.nan
+            self._stream.note(*self._flags.trouble, now_s)
+        elif channels.errors:
+            self._stream.note("misconfigured", channels.errors[0], now_s)
         return known.instant_s(frame), values
 
 
 @dataclass(frozen=True)
-class _Verdict:
+class _StatFlags:
     """What the stations' STAT words say. They seldom change, so it is worked out when they do."""
 
     changing: bytes = b""
@@ -145,13 +149,13 @@ class _Verdict:
     columns: Ints | None = None  # of the meters that it spoils
 
 
-def _judge(known: Configuration, picker: Picker, stats: Ints) -> _Verdict:
+def _judge(known: Configuration, channels: ChannelMap, stats: Ints) -> _StatFlags:
     changing = (stats & CONFIGURATION_CHANGES).tobytes()
-    flags = np.append(stats, 0)[picker.stations] & (BAD_DATA | OUT_OF_SYNC)
+    flags = np.append(stats, 0)[channels.stations] & (BAD_DATA | OUT_OF_SYNC)
     columns = np.flatnonzero(flags)
     if not len(columns):
-        return _Verdict(changing)
-    names = quoted([known.stations[k].name for k in np.unique(picker.stations[columns])], 5)
+        return _StatFlags(changing)
+    names = quoted([known.stations[k].name for k in np.unique(channels.stations[columns])], 5)
     if (flags & BAD_DATA).any():
-        return _Verdict(changing, ("bad_data", f"STAT flags the data of {names}"), columns)
-    return _Verdict(changing, ("unsynchronised", f"the clock of {names} is out of sync"), columns)
+        return _StatFlags(changing, ("bad_data", f"STAT flags the data of {names}"), columns)
+    return _StatFlags(changing, ("unsynchronised", f"the clock of {names} is out of sync"), columns)

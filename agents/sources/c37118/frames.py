@@ -23,7 +23,7 @@ class BadFrameError(Exception):
     """The device sent something that the standard, or a limit of ours, does not allow."""
 
 
-class Kind(IntEnum):
+class FrameType(IntEnum):
     DATA = 0
     HEADER = 1
     CFG1 = 2
@@ -41,7 +41,7 @@ class Command(IntEnum):
     SEND_CFG3 = 6
 
 
-class Frame(NamedTuple):
+class PmuFrame(NamedTuple):
     kind: int
     idcode: int
     second: int  # Unix time
@@ -62,7 +62,9 @@ class Frame(NamedTuple):
 def command(order: Command, idcode: int, now_s: float) -> bytes:
     # Devices of 2005 may refuse a later version, and know all commands but one.
     version = 2 if order == Command.SEND_CFG3 else 1
-    return Frame(Kind.COMMAND, idcode, int(now_s), 0, order.to_bytes(2), version=version).encode()
+    return PmuFrame(
+        FrameType.COMMAND, idcode, int(now_s), 0, order.to_bytes(2), version=version
+    ).encode()
 
 
 class Splitter:
@@ -76,7 +78,7 @@ class Splitter:
         self._unread = b""
         self._signature = b""
 
-    def feed(self, piece: bytes) -> list[Frame]:
+    def feed(self, piece: bytes) -> list[PmuFrame]:
         data, frames = self._unread + piece, []
         at = framed_bytes = false_starts = 0
         while (start := _START.search(data, at)) and false_starts < MAX_FALSE_STARTS:
@@ -95,12 +97,12 @@ class Splitter:
         self.skipped_bytes += at - framed_bytes
         return frames
 
-    def _open(self, data: bytes) -> Frame:
+    def _open(self, data: bytes) -> PmuFrame:
         _, kind, _, idcode, second, fraction = _HEAD.unpack_from(data)
-        if kind >> 4 == Kind.DATA:
+        if kind >> 4 == FrameType.DATA:
             self._signature = data[:_SIGNATURE_BYTES]
         body, quality = data[_HEAD.size : -_CRC_BYTES], fraction >> 24
-        return Frame(kind >> 4, idcode, second, fraction & 0xFFFFFF, body, quality, kind & 0x0F)
+        return PmuFrame(kind >> 4, idcode, second, fraction & 0xFFFFFF, body, quality, kind & 0x0F)
 
     def _is_overtaken(self, data: bytes, at: int) -> bool:
         """Whether a data frame follows, so that a damaged size need not be waited for."""

@@ -19,7 +19,7 @@ class BadMessageError(Exception):
     """A message holds no reading that can be used."""
 
 
-class Message(NamedTuple):
+class Payload(NamedTuple):
     values: Floats  # NaN where it has none
     found: list[bool]  # whether it has each meter's channel
     keys: list[str]
@@ -27,7 +27,7 @@ class Message(NamedTuple):
     complaint: str | None  # of a key that holds no number; the others can still be used
 
 
-def decode(payload: bytes, meters: list[LiveMeter]) -> Message:
+def decode(payload: bytes, meters: list[LiveMeter]) -> Payload:
     if len(payload) > MAX_MESSAGE_BYTES:
         raise BadMessageError(f"a message is over the limit of {MAX_MESSAGE_BYTES:,} bytes")
     text = payload.decode("utf-8-sig", errors="replace").strip()
@@ -52,7 +52,7 @@ def decode(payload: bytes, meters: list[LiveMeter]) -> Message:
     if complaint and np.isnan(values).all():
         raise BadMessageError(complaint)
     found = [entry is not _ABSENT for entry in entries]
-    return Message(values, found, _keys(record), record.get(TIME_KEY), complaint)
+    return Payload(values, found, _keys(record), record.get(TIME_KEY), complaint)
 
 
 def stamp_s(time: Any) -> float:

@@ -15,7 +15,7 @@ from rich.text import Text
 from agents.lists import first_few
 from launcher.cli.terminal import printable, say
 from launcher.outputs.displays.health import AreaHealth, Health, SourceHealth, health_of
-from launcher.outputs.displays.pulse import Beat, Pulse
+from launcher.outputs.displays.throughput import Throughput, ThroughputWindow
 from launcher.outputs.results.frame_files import STATUSES
 from launcher.outputs.results.frames import FrameBlock
 from launcher.outputs.results.roster import Roster
@@ -28,7 +28,7 @@ MAX_TROUBLES = 4
 WELL = ("up", "ok")
 UNSURE = ("starting", "connecting", "unknown", "ended")
 
-Show = Callable[[Beat, Health, float], None]
+Show = Callable[[Throughput, Health, float], None]
 
 
 class _Item(NamedTuple):
@@ -41,15 +41,15 @@ class _Item(NamedTuple):
 
 class LiveView:
     def __init__(self, show: Show) -> None:
-        self._show, self._pulse, self._due_s = show, Pulse(), 0.0
+        self._show, self._window, self._due_s = show, ThroughputWindow(), 0.0
 
     def add(self, block: FrameBlock) -> None:
-        self._pulse.add(block, time.monotonic())
+        self._window.add(block, time.monotonic())
 
     def observe(self, roster: Roster, now_s: float) -> None:
         if now_s >= self._due_s:
             self._due_s = now_s + REFRESH_S
-            self._show(self._pulse.beat(time.monotonic()), health_of(roster, now_s), now_s)
+            self._show(self._window.measure(time.monotonic()), health_of(roster, now_s), now_s)
 
 
 @contextlib.contextmanager
@@ -59,29 +59,31 @@ def live_view() -> Iterator[LiveView]:
         return
     with Live(console=Console(stderr=True), auto_refresh=False) as live:
 
-        def draw(beat: Beat, health: Health, now_s: float) -> None:
-            live.update(screen(beat, health, now_s, live.console.height), refresh=True)
+        def draw(recent: Throughput, health: Health, now_s: float) -> None:
+            live.update(screen(recent, health, now_s, live.console.height), refresh=True)
 
         yield LiveView(draw)
 
 
-def headline(beat: Beat) -> str:
-    return ", ".join(filter(None, [_pace(beat), _outcomes(beat)]))
+def headline(recent: Throughput) -> str:
+    return ", ".join(filter(None, [_pace(recent), _outcomes(recent)]))
 
 
-def _pace(beat: Beat) -> str:
-    if beat.median_ms is None:
+def _pace(recent: Throughput) -> str:
+    if recent.median_ms is None:
         return "waiting for the first frame"
-    if beat.rate_hz == 0:
-        return f"no frame for {beat.quiet_s:.0f} s"
-    latency = f"latency {beat.median_ms:,.0f} ms (99%: {beat.p99_ms:,.0f} ms)"
-    if beat.rate_hz is None:
+    if recent.rate_hz == 0:
+        return f"no frame for {recent.quiet_s:.0f} s"
+    latency = f"latency {recent.median_ms:,.0f} ms (99%: {recent.p99_ms:,.0f} ms)"
+    if recent.rate_hz is None:
         return latency
-    return f"{beat.rate_hz:{'.0f' if beat.rate_hz >= 100 else '.3g'}} frames a second, {latency}"
+    return (
+        f"{recent.rate_hz:{'.0f' if recent.rate_hz >= 100 else '.3g'}} frames a second, {latency}"
+    )
 
 
-def _outcomes(beat: Beat) -> str:
-    counts = beat.counts
+def _outcomes(recent: Throughput) -> str:
+    counts = recent.counts
     others = [f"{counts[name]:,} {_words(name)}" for name in STATUSES[1:] if counts.get(name)]
     converged = f"{counts.get('converged', 0):,} of {sum(counts.values()):,} converged"
     return ", ".join([converged, *others]) if counts else ""
@@ -94,7 +96,7 @@ class Lines:
         self._write, self._due_s = write, FIRST_LINE_S
         self._states: dict[tuple[str, object], str] = {}
 
-    def __call__(self, beat: Beat, health: Health, now_s: float) -> None:
+    def __call__(self, recent: Throughput, health: Health, now_s: float) -> None:
         changed = []
         for item in _everything(health):
             # Links are many, and need no word until one goes down.
@@ -106,10 +108,10 @@ class Lines:
             self._write(f"{now_s:6.1f} s  {text}")
         if now_s >= self._due_s:
             self._due_s = now_s + min(max(FIRST_LINE_S, LINE_SPACING * now_s), LONGEST_SPACING_S)
-            self._write(f"{now_s:6.1f} s  {headline(beat)}; {_totals(health)}")
+            self._write(f"{now_s:6.1f} s  {headline(recent)}; {_totals(health)}")
 
 
-def screen(beat: Beat, health: Health, now_s: float, height: int) -> Group:
+def screen(recent: Throughput, health: Health, now_s: float, height: int) -> Group:
     """A row for each area and source. Where not all fit, those in trouble are shown."""
     rows, room = _rows(health), max(1, height - MAX_TROUBLES - 6)
     kept = sorted(sorted(range(len(rows)), key=lambda k: _is_well(*rows[k]))[:room])
@@ -124,8 +126,8 @@ def screen(beat: Beat, health: Health, now_s: float, height: int) -> Group:
     notes = [_line(f" and {len(rows) - room} more rows")] * (len(rows) > room)
     troubles = [item for item in _everything(health) if item.state not in WELL + UNSURE]
     notes += [_line(f" {text}", "red") for text in _grouped(troubles)[:MAX_TROUBLES]]
-    top = _line(f"{now_s:6.1f} s  {_pace(beat)}", "bold")
-    return Group(top, _line(f" {_outcomes(beat)}"), _line(f" {_totals(health)}"), table, *notes)
+    top = _line(f"{now_s:6.1f} s  {_pace(recent)}", "bold")
+    return Group(top, _line(f" {_outcomes(recent)}"), _line(f" {_totals(health)}"), table, *notes)
 
 
 def _rows(health: Health) -> list[tuple[AreaHealth, SourceHealth | None]]:

@@ -114,7 +114,7 @@ class _LiveTable:
         return table
 
 
-class Pace:
+class SeriesProgress:
     """How far a series has got, and how fast it goes. It is given the time, and has no clock."""
 
     def __init__(self, expected: Callable[[], int | None], began_s: float) -> None:
@@ -158,7 +158,7 @@ class Pace:
 @contextlib.contextmanager
 def frame_progress(expected: Callable[[], int | None]) -> Iterator[FrameObserver]:
     """`expected` gives the number of frames in the run, as well as it is known so far."""
-    pace = Pace(expected, began_s := time.monotonic())
+    pace = SeriesProgress(expected, began_s := time.monotonic())
     due_s = FIRST_LINE_S
 
     def line() -> str:

@@ -18,7 +18,7 @@ from launcher.cli.views.progress import FIRST_LINE_S, LINE_SPACING
 from launcher.files.tables import Cell
 from launcher.lab.sweep import whole_sweep
 from launcher.lab.sweep.csv_files import Row
-from launcher.lab.sweep.experiments import Plan
+from launcher.lab.sweep.experiments import SweepPlan
 from launcher.lab.sweep.journal import open_journal
 
 HEADINGS = {
@@ -30,7 +30,7 @@ HEADINGS = {
 SPEED_WINDOW_S = 600
 
 
-def conduct(plan: Plan, folder: Path, workers: int) -> bool:
+def conduct(plan: SweepPlan, folder: Path, workers: int) -> bool:
     """Carry the sweep on, and say whether it came to its end."""
     whole_sweep.check(plan)
     total = len(plan.trials())

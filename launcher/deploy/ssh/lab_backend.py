@@ -39,7 +39,7 @@ class SshBackend:
         self._is_tracking = False
         self._plan, self._folder, self._say, self._cargo = plan, folder, say, cargo
         self._monitor: Monitor | None = None
-        self._lines: list[_Line] = []
+        self._hosts: list[_LabHost] = []
         self._watchers: list[asyncio.Task[None]] = []
 
     @property
@@ -52,38 +52,38 @@ class SshBackend:
         self._is_tracking = job.tracked is not None
         self._monitor = self._plan.open_monitor()
         port, gate = self._monitor.address.rpartition(":")[2], asyncio.Semaphore(LOGINS_AT_ONCE)
-        lines = [_Line(posting, port, gate) for posting in self._plan.lab]
+        hosts = [_LabHost(posting, port, gate) for posting in self._plan.lab]
         try:
-            await all_or_first_error(line.connect(bool(self._cargo)) for line in lines)
+            await all_or_first_error(host.connect(bool(self._cargo)) for host in hosts)
         except BaseException:
-            await asyncio.gather(*(line.disconnect() for line in lines))
+            await asyncio.gather(*(host.disconnect() for host in hosts))
             raise
-        self._lines = lines
+        self._hosts = hosts
         if self._cargo:
             write_plan(self._folder, self._plan)
-            starts = (line.start(cargo) for line, cargo in zip(lines, self._cargo, strict=True))
+            starts = (host.start(cargo) for host, cargo in zip(hosts, self._cargo, strict=True))
             await all_or_first_error(starts)
-        self._watchers = [asyncio.create_task(line.watch()) for line in lines]
+        self._watchers = [asyncio.create_task(host.watch()) for host in hosts]
         return self._monitor
 
     def saved_reports(self) -> list[Report]:
         # `lost` changes only here, so that no verdict falls before the results have been seen.
-        self._lost = {area: why for line in self._lines for area, why in line.lost.items()}
-        return [report for line in self._lines for report in line.reports.values()]
+        self._lost = {area: why for host in self._hosts for area, why in host.lost.items()}
+        return [report for host in self._hosts for report in host.reports.values()]
 
     async def stop(self, logs: Path | None) -> None:
         for watcher in self._watchers:
             watcher.cancel()
         await asyncio.gather(*self._watchers, return_exceptions=True)
-        cleaned = await asyncio.gather(*(self._clean(line, logs) for line in self._lines))
+        cleaned = await asyncio.gather(*(self._clean(host, logs) for host in self._hosts))
         if self._monitor is not None:
             self._monitor.close()
         if cleaned and all(cleaned):
             (self._folder / PLAN_FILE).unlink(missing_ok=True)
 
-    async def _clean(self, line: "_Line", logs: Path | None) -> bool:
+    async def _clean(self, host: "_LabHost", logs: Path | None) -> bool:
         try:
-            texts = await line.stop()
+            texts = await host.stop()
         except InputError as error:
             self._say(
                 f"warning: {error}. Its agents will end by themselves, and "
@@ -91,17 +91,17 @@ class SshBackend:
             )
             return False
         finally:
-            await line.disconnect()
+            await host.disconnect()
         with contextlib.suppress(OSError):  # logs are no reason to lose a result
             for name, text in texts.items():
                 if logs is not None and text and re.fullmatch(r"(area-\d+|keeper)\.log", name):
                     logs.mkdir(exist_ok=True)
-                    own_name = name.replace("keeper", line.posting.host.name)
+                    own_name = name.replace("keeper", host.posting.host.name)
                     (logs / own_name).write_text(text, encoding="utf-8")
         return True
 
 
-class _Line:
+class _LabHost:
     """The session with one host, opened again whenever it breaks, and what it last said."""
 
     def __init__(self, posting: Posting, monitor_port: str, gate: asyncio.Semaphore) -> None:

@@ -11,11 +11,11 @@ from agents import __version__
 from launcher.deploy import wheel
 from launcher.deploy.capacity import require_room_for_monitor
 from launcher.deploy.hosts import Share, is_address, read_hosts, spread
-from launcher.deploy.live import Needs
+from launcher.deploy.live import LiveNeeds
 from launcher.deploy.plan import Plan, Posting, make_plan
 from launcher.deploy.ssh.login import LOGINS_AT_ONCE, Session, all_or_first_error, host_error
 from launcher.deploy.ssh.remote_hands import fingerprint
-from launcher.deploy.wiring import Keys, Place, bundle_for, interface_for
+from launcher.deploy.wiring import HostPort, Keys, bundle_for, interface_for
 from launcher.job.tasks import Job
 from launcher.lab.replay.emulation import emulation_of, with_pmus_on_loopback
 
@@ -38,7 +38,7 @@ class Cargo:
 class _Checked:
     session: Session
     python: str | None  # one that has this very code
-    places: dict[int, Place]
+    places: dict[int, HostPort]
     monitor_port: int
     pmus_port: int
     greeting: str
@@ -46,7 +46,7 @@ class _Checked:
 
 async def prepare(job: Job, hosts: Path, say: Callable[[str], None]) -> tuple[Plan, list[Cargo]]:
     """The plan, and the cargo for each of its hosts. Nothing is left running."""
-    needs = Needs.of(job)
+    needs = LiveNeeds.of(job)
     shares = spread(job.tasks, read_hosts(hosts), hosts)
     require_room_for_monitor(job, len(shares))
     sessions = [Session(share.host) for share in shares]
@@ -73,7 +73,7 @@ async def prepare(job: Job, hosts: Path, say: Callable[[str], None]) -> tuple[Pl
         # Named for its first area too, since hosts may share a home folder.
         folder = f"{share.host.folder}/run-{job.run}-{share.areas[0]}"
         postings.append(Posting(share.host, share.areas, folder, host.monitor_port))
-        monitor = Place(LOOPBACK, host.monitor_port)
+        monitor = HostPort(LOOPBACK, host.monitor_port)
         wired, emulation = job, None
         if needs.is_emulated:
             wired = with_pmus_on_loopback(job, host.pmus_port)
@@ -122,7 +122,9 @@ async def _check(
             f"has port {busy} in use, and only {len(held['ports'])} free of the {needed} that it "
             f"needs in {host.ports}; stop what uses it, or widen its `ports`",
         )
-    places = {a: Place(address, port) for a, port in zip(share.areas, held["ports"], strict=True)}
+    places = {
+        a: HostPort(address, port) for a, port in zip(share.areas, held["ports"], strict=True)
+    }
     return _Checked(session, python, places, held["monitor_port"], held["pmus_port"], greeting)
 
 

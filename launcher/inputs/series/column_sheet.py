@@ -11,7 +11,7 @@ from agents.arrays import Floats
 from launcher.files.errors import InputError
 from launcher.files.text import shown
 from launcher.inputs.series.blocks import Block, frames_in_block
-from launcher.inputs.series.layout import Layout
+from launcher.inputs.series.layout import SheetLayout
 from launcher.inputs.series.number_cells import BadNumberError, NumberCells
 from launcher.inputs.series.sheet import Sheet, column_named
 from launcher.inputs.series.times import time_text
@@ -75,7 +75,7 @@ class DataFrameSheet:
             self.share_read = end / count
             yield ColumnPage(self, range(start + 1, end + 1), [one[start:end] for one in arrays])
 
-    def with_own_times(self, blocks: Iterator[Block], layout: Layout) -> Iterator[Block]:
+    def with_own_times(self, blocks: Iterator[Block], layout: SheetLayout) -> Iterator[Block]:
         column = self._frame.iloc[:, layout.time]
         if layout.date is not None or column.empty or isinstance(column.iloc[0], str):
             return blocks

@@ -15,7 +15,7 @@ LONG_COLUMNS = "a long series has time, id and value, or time and the columns of
 
 
 @dataclass(frozen=True)
-class Layout:
+class SheetLayout:
     time: int
     # A column that holds the date, if `time` may hold the time of day alone.
     date: int | None
@@ -38,7 +38,7 @@ class Layout:
         return Clock(notes, all_times)
 
 
-def layout_of(sheet: Sheet, ids: Container[str] = ()) -> Layout:
+def layout_of(sheet: Sheet, ids: Container[str] = ()) -> SheetLayout:
     found: dict[str, list[int]] = {}
     for place, heading in enumerate(sheet.headings):
         if heading not in ids and (name := column_named(heading)):
@@ -52,10 +52,10 @@ def layout_of(sheet: Sheet, ids: Container[str] = ()) -> Layout:
     if "id" not in found and not {"type", "bus"} <= found.keys():
         if "value" in found:
             raise sheet.error(f"the header lacks 'id'; {LONG_COLUMNS}")
-        return Layout(time, date, {})
+        return SheetLayout(time, date, {})
     if "value" not in found:
         raise sheet.error(f"the header lacks 'value'; {LONG_COLUMNS}")
-    return Layout(time, date, {name: _best(sheet, name, found[name]) for name in found})
+    return SheetLayout(time, date, {name: _best(sheet, name, found[name]) for name in found})
 
 
 def _best(sheet: Sheet, name: str, places: list[int]) -> int:

@@ -14,7 +14,7 @@ from launcher.files.text import shown
 from launcher.grid.model import Meter
 from launcher.inputs.meters.meter_ids import with_ids
 from launcher.inputs.series.blocks import Block, frames_in_block
-from launcher.inputs.series.layout import DESCRIPTION, Layout
+from launcher.inputs.series.layout import DESCRIPTION, SheetLayout
 from launcher.inputs.series.meter_places import MeterPlaces
 from launcher.inputs.series.sheet import Page, Sheet
 
@@ -24,7 +24,7 @@ MAX_METERS = 1_000_000
 
 
 def long_blocks(
-    sheet: Sheet, layout: Layout, meters: MeterPlaces, notes: list[str]
+    sheet: Sheet, layout: SheetLayout, meters: MeterPlaces, notes: list[str]
 ) -> Iterator[Block]:
     clock, frames = layout.clock(sheet, notes), _Frames(sheet, layout, meters)
     known: dict[Key, int] = {}
@@ -53,7 +53,7 @@ def long_blocks(
 class _Frames:
     """The frames that have not been given yet. More rows may come for the last."""
 
-    def __init__(self, sheet: Sheet, layout: Layout, meters: MeterPlaces) -> None:
+    def __init__(self, sheet: Sheet, layout: SheetLayout, meters: MeterPlaces) -> None:
         self._sheet, self._layout, self._ids = sheet, layout, meters.ids
         self._times: list[str] = []
         self._seconds: list[float] = []
@@ -96,7 +96,7 @@ class _Frames:
         return block
 
 
-def _keys(layout: Layout, page: Page) -> list[Key]:
+def _keys(layout: SheetLayout, page: Page) -> list[Key]:
     """A row with an empty id goes by its description, as in a meter table."""
     described = [page.texts(layout.long[name]) for name in DESCRIPTION if name in layout.long]
     if "id" not in layout.long:
@@ -109,7 +109,7 @@ def _keys(layout: Layout, page: Page) -> list[Key]:
     return ids
 
 
-def _meter(layout: Layout, cells: tuple[str, ...]) -> Meter:
+def _meter(layout: SheetLayout, cells: tuple[str, ...]) -> Meter:
     names = [name for name in DESCRIPTION if name in layout.long]
     words: dict[str, Any] = dict(zip(names, map(cell_text, cells), strict=True))
     # pandas writes 3.0 in a column that has gaps.
@@ -118,7 +118,7 @@ def _meter(layout: Layout, cells: tuple[str, ...]) -> Meter:
 
 
 def _places(
-    sheet: Sheet, layout: Layout, page: Page, meters: MeterPlaces, known: dict[Key, int]
+    sheet: Sheet, layout: SheetLayout, page: Page, meters: MeterPlaces, known: dict[Key, int]
 ) -> Ints:
     keys = _keys(layout, page)
     try:
@@ -135,7 +135,7 @@ def _places(
     return np.array([known[key] for key in keys])
 
 
-def described_meters(sheet: Sheet, layout: Layout) -> list[Meter]:
+def described_meters(sheet: Sheet, layout: SheetLayout) -> list[Meter]:
     """The meter table that the rows imply. A meter may first appear anywhere, so all are read."""
     meters: dict[str, Meter] = {}
     seen: set[tuple[str, ...]] = set()

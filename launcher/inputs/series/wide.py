@@ -10,7 +10,7 @@ from launcher.files.numbers import MISSING
 from launcher.files.tables import cell_text, folded
 from launcher.files.text import listed, shown
 from launcher.inputs.series.blocks import Block, frames_in_block
-from launcher.inputs.series.layout import Layout
+from launcher.inputs.series.layout import SheetLayout
 from launcher.inputs.series.meter_places import MeterPlaces
 from launcher.inputs.series.number_cells import WORDS
 from launcher.inputs.series.sheet import INDEX_HEADINGS, Page, Sheet, column_named
@@ -19,7 +19,7 @@ UNNAMED = -1
 
 
 def wide_blocks(
-    sheet: Sheet, layout: Layout, meters: MeterPlaces, notes: list[str]
+    sheet: Sheet, layout: SheetLayout, meters: MeterPlaces, notes: list[str]
 ) -> Iterator[Block]:
     pages = sheet.pages()
     if (first := next(pages, None)) is None:
@@ -53,7 +53,7 @@ def wide_blocks(
 
 
 def _places(
-    sheet: Sheet, layout: Layout, meters: MeterPlaces, first: Page, notes: list[str]
+    sheet: Sheet, layout: SheetLayout, meters: MeterPlaces, first: Page, notes: list[str]
 ) -> dict[int, int]:
     """The place in the meter table of each column of readings."""
     places: dict[int, int] = {}

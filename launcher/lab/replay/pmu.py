@@ -16,8 +16,8 @@ from agents.sources.c37118.configuration import (
     Configuration,
     Station,
 )
-from agents.sources.c37118.data import Layout
-from agents.sources.c37118.frames import MAX_BODY_BYTES, Frame, Kind
+from agents.sources.c37118.data import DataFormat
+from agents.sources.c37118.frames import MAX_BODY_BYTES, FrameType, PmuFrame
 from launcher.files.errors import InputError
 
 MAX_NAME_BYTES = 255
@@ -62,8 +62,8 @@ class Pmu:
             for number, (name, own) in enumerate(channels.items())
         )
         self.configuration = Configuration(stations, data_rate(rate_hz))
-        self._layout = Layout(self.configuration)
-        if self._layout.body_bytes > MAX_BODY_BYTES:
+        self._format = DataFormat(self.configuration)
+        if self._format.body_bytes > MAX_BODY_BYTES:
             raise MeterError(next(iter(meters)), "this source has more channels than a frame holds")
         self._stats = np.zeros(len(stations), np.int64)
         self._phasor_columns = _columns(self._parts, int, int, bool, float)
@@ -81,8 +81,8 @@ class Pmu:
             phasors = np.where(polar, first * np.exp(1j * np.radians(second)), phasors)
         places, scales = self._analog_columns
         analogs, digitals = readings[:, places] / scales, self._breakers(readings)
-        bodies = self._layout.pack(self._stats, phasors * factors, analogs, digitals)
-        size = self._layout.body_bytes
+        bodies = self._format.pack(self._stats, phasors * factors, analogs, digitals)
+        size = self._format.body_bytes
         return [self._frame(s, bodies[k * size : (k + 1) * size]) for k, s in enumerate(instants_s)]
 
     def _breakers(self, readings: Floats) -> Floats:
@@ -98,7 +98,7 @@ class Pmu:
     def _frame(self, instant_s: float, body: bytes) -> bytes:
         time_base = self.configuration.time_base
         whole, fraction = divmod(round(instant_s * time_base), time_base)
-        return Frame(Kind.DATA, self.idcode, whole, fraction, body).encode()
+        return PmuFrame(FrameType.DATA, self.idcode, whole, fraction, body).encode()
 
     def _station(
         self, name: str, idcode: int, channels: dict[str, Meters], first: Floats

@@ -9,15 +9,15 @@ from typing import Any
 
 from agents.sources.c37118 import configuration
 from agents.sources.c37118.configuration import Configuration
-from agents.sources.c37118.frames import MAX_FRAME_BYTES, Command, Frame, Kind, Splitter
+from agents.sources.c37118.frames import MAX_FRAME_BYTES, Command, FrameType, PmuFrame, Splitter
 
 MAX_CLIENTS = 500
 # A client that has left this much unread is dropped, so that it holds nobody up.
 MAX_UNSENT_BYTES = 2**21
 CONFIGURATIONS = {
-    Command.SEND_CFG1: Kind.CFG1,
-    Command.SEND_CFG2: Kind.CFG2,
-    Command.SEND_CFG3: Kind.CFG3,
+    Command.SEND_CFG1: FrameType.CFG1,
+    Command.SEND_CFG2: FrameType.CFG2,
+    Command.SEND_CFG3: FrameType.CFG3,
 }
 
 
@@ -103,7 +103,7 @@ class PmuServer:
     def _obey(self, peer: Any, data: bytes) -> None:
         client = self._clients[peer]
         for frame in client.splitter.feed(data):
-            if frame.kind != Kind.COMMAND or frame.idcode not in self.configurations:
+            if frame.kind != FrameType.COMMAND or frame.idcode not in self.configurations:
                 continue
             order = int.from_bytes(frame.body[:2])
             if order == Command.START:
@@ -117,7 +117,11 @@ class PmuServer:
     def _answer(self, order: int, idcode: int) -> list[bytes]:
         second = int(time.time())
         if order == Command.SEND_HEADER:
-            return [Frame(Kind.HEADER, idcode, second, 0, b"Played by rbj; not a device").encode()]
+            return [
+                PmuFrame(
+                    FrameType.HEADER, idcode, second, 0, b"Played by rbj; not a device"
+                ).encode()
+            ]
         try:
             kind = CONFIGURATIONS[Command(order)]
             return configuration.encode(self.configurations[idcode], kind, idcode, second)

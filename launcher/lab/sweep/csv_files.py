@@ -8,7 +8,7 @@ from typing import TypeAlias
 
 from launcher.files.tables import Cell, write_table
 from launcher.lab.sweep.experiments import AXES, Point
-from launcher.lab.sweep.summary import Band, Sample, band_of, normalised_costs
+from launcher.lab.sweep.summary import Band, Ensemble, band_of, normalised_costs
 
 Row: TypeAlias = dict[str, Cell]
 # Beyond these, a normalised cost is rounding.
@@ -20,21 +20,21 @@ def write_rows(path: Path, rows: Iterable[Row]) -> None:
     write_table(path, {name: [row[name] for row in listed] for name in listed[0]})
 
 
-def band_rows(samples: Sequence[Sample]) -> Iterator[Row]:
-    for sample in samples:
-        band = band_of(sample)
+def band_rows(ensembles: Sequence[Ensemble]) -> Iterator[Row]:
+    for ensemble in ensembles:
+        band = band_of(ensemble)
         columns = {field.name: getattr(band, field.name).tolist() for field in fields(Band)}
         for place, number in enumerate(columns.pop("rounds")):
             figures = {name: column[place] for name, column in columns.items()}
-            yield _settings(sample.point) | {"round": number} | figures
+            yield _settings(ensemble.point) | {"round": number} | figures
 
 
-def run_rows(samples: Sequence[Sample]) -> Iterator[Row]:
-    for sample in samples:
-        for curve in sample.curves:
-            yield _settings(sample.point) | {
+def run_rows(ensembles: Sequence[Ensemble]) -> Iterator[Row]:
+    for ensemble in ensembles:
+        for curve in ensemble.curves:
+            yield _settings(ensemble.point) | {
                 "seed": curve.seed,
-                "step_used": None if sample.point.algorithm == "schur" else curve.step,
+                "step_used": None if ensemble.point.algorithm == "schur" else curve.step,
                 "status": curve.status,
                 "rounds": curve.rounds,
                 "sent_bytes": curve.sent_bytes[-1],
@@ -45,25 +45,25 @@ def run_rows(samples: Sequence[Sample]) -> Iterator[Row]:
             }
 
 
-def summary_rows(samples: Sequence[Sample]) -> Iterator[Row]:
-    for sample in samples:
-        converged = [curve for curve in sample.curves if curve.status == "converged"]
-        costs = [normalised_costs(c)[-1] for c in sample.curves if c.status != "diverged"]
-        yield _settings(sample.point) | {
-            "runs": len(sample.curves),
+def summary_rows(ensembles: Sequence[Ensemble]) -> Iterator[Row]:
+    for ensemble in ensembles:
+        converged = [curve for curve in ensemble.curves if curve.status == "converged"]
+        costs = [normalised_costs(c)[-1] for c in ensemble.curves if c.status != "diverged"]
+        yield _settings(ensemble.point) | {
+            "runs": len(ensemble.curves),
             "converged": len(converged),
-            "diverged": sample.count("diverged"),
+            "diverged": ensemble.count("diverged"),
             "normalised_cost": (round(fmean(costs), DECIMALS) or 0.0) if costs else None,
             "rounds_to_converge": _median([curve.rounds for curve in converged]),
             "bytes_to_converge": _median([curve.sent_bytes[-1] for curve in converged]),
         }
 
 
-def stability_rows(samples: Sequence[Sample]) -> Iterator[Row]:
-    for sample in samples:
-        search = sample.point.search
-        for limit in sample.limits:
-            yield _settings(sample.point) | {
+def stability_rows(ensembles: Sequence[Ensemble]) -> Iterator[Row]:
+    for ensemble in ensembles:
+        search = ensemble.point.search
+        for limit in ensemble.limits:
+            yield _settings(ensemble.point) | {
                 "lead_bounded": search is not None and search.bounded,
                 "seed": limit.seed,
                 "largest_stable": limit.largest_stable,

@@ -26,7 +26,7 @@ AXES = ("algorithm", "areas", "step", "loss")
 OPTIONS = ("algorithm", "step", "loss", "cost", "nu", "unweighted", "curvature")
 
 
-class Inputs(Struct, frozen=True):
+class ProblemSource(Struct, frozen=True):
     """Where a problem comes from. Whatever is synthetic in it is made anew from each seed."""
 
     topology: str
@@ -57,7 +57,7 @@ class Search(Struct, frozen=True):
 
 
 class Point(Struct, frozen=True, kw_only=True):
-    source: Inputs
+    source: ProblemSource
     areas: int
     algorithm: str
     step: float | Literal["auto"]
@@ -85,7 +85,7 @@ class Experiment(Struct, frozen=True):
     runs: int
 
 
-class Plan(Struct, frozen=True):
+class SweepPlan(Struct, frozen=True):
     experiments: tuple[Experiment, ...]
     seed: int
     # The SHA-256 of each input file, so that a changed file is not mixed with earlier runs.
@@ -122,7 +122,7 @@ class Plan(Struct, frozen=True):
         return hashlib.sha256(msgspec.json.encode(self)).hexdigest()[:8]
 
 
-def point_of(source: Inputs, areas: int, rounds: int, settings: Settings) -> Point:
+def point_of(source: ProblemSource, areas: int, rounds: int, settings: Settings) -> Point:
     options = {name: getattr(settings, name) for name in OPTIONS}
     if settings.algorithm == "schur":  # it takes no step, so one point serves for all
         options["step"] = "auto"
@@ -130,13 +130,13 @@ def point_of(source: Inputs, areas: int, rounds: int, settings: Settings) -> Poi
 
 
 def grid_plan(
-    source: Inputs,
+    source: ProblemSource,
     axes: Mapping[str, Sequence[Any]],
     options: dict[str, Any],
     runs: int,
     rounds: int,
     seed: int,
-) -> Plan:
+) -> SweepPlan:
     """Every combination of the values in `axes`. An axis with no values keeps its default."""
     values = [axes.get(name) or [None] for name in AXES]
     if next(itertools.islice(itertools.product(*values), MAX_POINTS, None), None):
@@ -153,10 +153,10 @@ def grid_plan(
         )
         points.append(point_of(source, areas or len(problem.parts), rounds, settings))
     experiment = Experiment("cost", "traffic", tuple(dict.fromkeys(points)), runs)
-    return Plan((experiment,), seed, _digests(source))
+    return SweepPlan((experiment,), seed, _digests(source))
 
 
-def _digests(source: Inputs) -> dict[str, str]:
+def _digests(source: ProblemSource) -> dict[str, str]:
     names = [name for name in (source.topology, source.measurements) if name is not None]
     return {
         name if file == Path(name) else str(file): hashlib.sha256(read_bytes(file)).hexdigest()

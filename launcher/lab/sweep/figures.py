@@ -13,7 +13,7 @@ from matplotlib.ticker import PercentFormatter
 
 from launcher.files.atomic import write_atomically
 from launcher.lab.sweep.experiments import AXES, Experiment, Point
-from launcher.lab.sweep.summary import Band, Sample, band_of, median_step, stable_range
+from launcher.lab.sweep.summary import Band, Ensemble, band_of, median_step, stable_range
 
 # Okabe and Ito's colours, which readers with any colour vision can tell apart.
 COLOURS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#d55e00", "#56b4e9", "#000000")
@@ -34,13 +34,13 @@ ROWS_PER_FILE = 6
 FLOOR = 1e-14
 
 
-def draw(experiment: Experiment, samples: Sequence[Sample], folder: Path) -> list[Path]:
+def draw(experiment: Experiment, ensembles: Sequence[Ensemble], folder: Path) -> list[Path]:
     paths = []
     with matplotlib.style.context(STYLE):
         if experiment.kind == "stability":
-            figures = iter([_stability(samples)])
+            figures = iter([_stability(ensembles)])
         else:
-            figures = _costs(samples, by_bytes=experiment.kind == "traffic")
+            figures = _costs(ensembles, by_bytes=experiment.kind == "traffic")
         for number, figure in enumerate(figures, 1):
             image = io.BytesIO()
             figure.savefig(image, format="png", dpi=DPI)
@@ -63,14 +63,14 @@ def _setting(point: Point, axis: str) -> str:
     return f"{100 * point.loss:g}% loss" if axis == "loss" else point.algorithm
 
 
-def _costs(samples: Sequence[Sample], by_bytes: bool) -> Iterator[Figure]:
+def _costs(ensembles: Sequence[Ensemble], by_bytes: bool) -> Iterator[Figure]:
     """A line for each value of the longest axis, and a row for each combination of the others."""
-    lines = max(AXES, key=lambda axis: len({getattr(each.point, axis) for each in samples}))
-    runs = len(samples[0].curves)
-    groups: dict[str, list[Sample]] = {}
-    for sample in samples:
-        settings = [_setting(sample.point, axis) for axis in AXES if axis != lines]
-        groups.setdefault(", ".join([sample.point.source.name, *settings]), []).append(sample)
+    lines = max(AXES, key=lambda axis: len({getattr(each.point, axis) for each in ensembles}))
+    runs = len(ensembles[0].curves)
+    groups: dict[str, list[Ensemble]] = {}
+    for ensemble in ensembles:
+        settings = [_setting(ensemble.point, axis) for axis in AXES if axis != lines]
+        groups.setdefault(", ".join([ensemble.point.source.name, *settings]), []).append(ensemble)
     for first in range(0, len(groups), ROWS_PER_FILE):
         titles = list(groups)[first : first + ROWS_PER_FILE]
         figure, rows = _panels(len(titles), 1 + by_bytes)
@@ -85,11 +85,11 @@ def _costs(samples: Sequence[Sample], by_bytes: bool) -> Iterator[Figure]:
         yield figure
 
 
-def _cost_row(panels: Sequence[Axes], samples: Sequence[Sample], lines: str) -> None:
-    bands = [band_of(sample) for sample in samples]
+def _cost_row(panels: Sequence[Axes], ensembles: Sequence[Ensemble], lines: str) -> None:
+    bands = [band_of(ensemble) for ensemble in ensembles]
     styles = zip(itertools.cycle(COLOURS), itertools.cycle(DASHES))
-    for sample, band, (colour, dash) in zip(samples, bands, styles, strict=False):
-        label = _setting(sample.point, lines) + _mishaps(sample)
+    for ensemble, band, (colour, dash) in zip(ensembles, bands, styles, strict=False):
+        label = _setting(ensemble.point, lines) + _mishaps(ensemble)
         low, middle, high = np.maximum([band.p10, band.median, band.p90], FLOOR)
         for panel, x in zip(panels, (band.rounds, band.sent_bytes / 1000), strict=False):
             panel.plot(x, middle, color=colour, linestyle=dash, label=label)
@@ -102,8 +102,8 @@ def _cost_row(panels: Sequence[Axes], samples: Sequence[Sample], lines: str) -> 
     panels[0].legend(loc="upper center", bbox_to_anchor=(0.5, -0.17), ncols=columns, frameon=False)
 
 
-def _mishaps(sample: Sample) -> str:
-    counts = {"diverged": sample.count("diverged"), "ended above J₀": sample.overshot}
+def _mishaps(ensemble: Ensemble) -> str:
+    counts = {"diverged": ensemble.count("diverged"), "ended above J₀": ensemble.overshot}
     said = ", ".join(f"{count} {what}" for what, count in counts.items() if count)
     return f" ({said})" if said else ""
 
@@ -120,11 +120,11 @@ def _scale_costs(panel: Axes, bands: Sequence[Band]) -> None:
         panel.set_yscale("log")
 
 
-def _stability(samples: Sequence[Sample]) -> Figure:
-    sources = list(dict.fromkeys(sample.point.source for sample in samples))
+def _stability(ensembles: Sequence[Ensemble]) -> Figure:
+    sources = list(dict.fromkeys(ensemble.point.source for ensemble in ensembles))
     figure, (panels,) = _panels(1, len(sources))
     for panel, source in zip(panels, sources, strict=True):
-        ours = [sample for sample in samples if sample.point.source == source]
+        ours = [ensemble for ensemble in ensembles if ensemble.point.source == source]
         bounded = [s for s in ours if s.point.search and s.point.search.bounded]
         free = [s for s in ours if s.point.search and not s.point.search.bounded]
         _limits(panel, free, "largest stable ε", COLOURS[0], "o-")
@@ -144,15 +144,17 @@ def _stability(samples: Sequence[Sample]) -> Figure:
         panel.xaxis.set_major_formatter(PercentFormatter(1, decimals=0))
         panel.legend()
     figure.supxlabel(
-        f"Median of {len(samples[0].limits)} seeds; bands from the least to the greatest",
+        f"Median of {len(ensembles[0].limits)} seeds; bands from the least to the greatest",
         fontsize=8,
         color="dimgrey",
     )
     return figure
 
 
-def _limits(panel: Axes, samples: Sequence[Sample], label: str, colour: str, style: str) -> None:
-    losses = [sample.point.loss for sample in samples]
-    least, middle, most = zip(*map(stable_range, samples), strict=True)
+def _limits(
+    panel: Axes, ensembles: Sequence[Ensemble], label: str, colour: str, style: str
+) -> None:
+    losses = [ensemble.point.loss for ensemble in ensembles]
+    least, middle, most = zip(*map(stable_range, ensembles), strict=True)
     panel.plot(losses, middle, style, color=colour, label=label)
     panel.fill_between(losses, least, most, color=colour, alpha=0.12, linewidth=0)

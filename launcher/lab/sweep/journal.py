@@ -13,8 +13,8 @@ from agents import __version__
 from launcher.files.atomic import claim_folder, release_folder, write_atomically
 from launcher.files.errors import InputError
 from launcher.files.text import read_bytes
-from launcher.lab.sweep.experiments import Plan
-from launcher.lab.sweep.trial import Record
+from launcher.lab.sweep.experiments import SweepPlan
+from launcher.lab.sweep.trial import TrialResult
 
 FORMAT = 1
 MANIFEST, JOURNAL = "sweep.json", "runs.jsonl"
@@ -29,12 +29,12 @@ class Manifest(msgspec.Struct, frozen=True):
 class Journal:
     """The runs that are done, by (point, seed)."""
 
-    def __init__(self, file: FileIO, path: Path, plan: Plan) -> None:
-        self.records: dict[tuple[int, int], Record] = {}
+    def __init__(self, file: FileIO, path: Path, plan: SweepPlan) -> None:
+        self.records: dict[tuple[int, int], TrialResult] = {}
         self._file, self._path = file, path
         file.seek(0)
         *lines, cut = file.readall().split(b"\n")
-        decoder, wanted = msgspec.json.Decoder(Record), set(plan.trials())
+        decoder, wanted = msgspec.json.Decoder(TrialResult), set(plan.trials())
         for number, line in enumerate(lines, 1):
             try:
                 record = decoder.decode(line)
@@ -46,7 +46,7 @@ class Journal:
         if cut:  # the sweep was killed as it wrote this line
             file.truncate(file.tell() - len(cut))
 
-    def add(self, record: Record) -> None:
+    def add(self, record: TrialResult) -> None:
         line = msgspec.json.encode(record) + b"\n"
         try:
             while line:
@@ -57,7 +57,7 @@ class Journal:
 
 
 @contextlib.contextmanager
-def open_journal(folder: Path, plan: Plan) -> Iterator[Journal]:
+def open_journal(folder: Path, plan: SweepPlan) -> Iterator[Journal]:
     """Begin in an empty folder, or resume in one that holds the same plan."""
     if (folder / MANIFEST).exists():
         _require_same(folder / MANIFEST, plan)
@@ -85,7 +85,7 @@ def _lock(file: FileIO, folder: Path) -> None:
         pass  # some network file systems have no locks
 
 
-def _require_same(path: Path, plan: Plan) -> None:
+def _require_same(path: Path, plan: SweepPlan) -> None:
     try:
         manifest = msgspec.json.decode(read_bytes(path), type=Manifest)
     except (msgspec.DecodeError, UnicodeError):

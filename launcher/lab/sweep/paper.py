@@ -6,12 +6,19 @@ from typing import Any
 from msgspec.structs import replace
 
 from launcher.job.settings import CHOICES, Settings
-from launcher.lab.sweep.experiments import Experiment, Inputs, Plan, Point, Search, point_of
+from launcher.lab.sweep.experiments import (
+    Experiment,
+    Point,
+    ProblemSource,
+    Search,
+    SweepPlan,
+    point_of,
+)
 
-FEEDER = Inputs("ieee123")
+FEEDER = ProblemSource("ieee123")
 FEEDER_AREAS = 13
 # Block Jacobi barely moves on the feeder. Here all five algorithms make headway.
-SENSORS = Inputs("sensors", survey=(60, 20))
+SENSORS = ProblemSource("sensors", survey=(60, 20))
 SENSOR_AREAS = 4
 COMPARISON_ROUNDS, SENSOR_SEARCH_ROUNDS = 600, 300
 # The two extra experiments cost more for each seed, and so take no more seeds than these.
@@ -30,7 +37,7 @@ FULL = Scale(runs=100, rounds=100, search_losses=(0.0, 0.3, 0.5, 0.7, 0.9), halv
 QUICK = Scale(runs=2, rounds=50, search_losses=(0.0, 0.5, 0.9), halvings=4)
 
 
-def paper_plan(scale: Scale, seed: int) -> Plan:
+def paper_plan(scale: Scale, seed: int) -> SweepPlan:
     def feeder(areas: int = FEEDER_AREAS, **options: Any) -> Point:
         return point_of(FEEDER, areas, scale.rounds, Settings.of(preset="paper", **options))
 
@@ -59,7 +66,7 @@ def paper_plan(scale: Scale, seed: int) -> Plan:
             "stability", "stability", on_feeder + on_sensors, min(scale.runs, MOST_SEARCHES)
         ),
     )
-    return Plan(experiments, seed)
+    return SweepPlan(experiments, seed)
 
 
 def _sensors(rounds: int, algorithm: str, loss: float) -> Point:

@@ -13,7 +13,7 @@ from multiprocessing.connection import Connection
 
 from launcher.files.errors import InputError
 from launcher.lab.sweep.experiments import Point
-from launcher.lab.sweep.trial import Record, play
+from launcher.lab.sweep.trial import TrialResult, play
 
 
 def usable_cores() -> int:
@@ -23,11 +23,11 @@ def usable_cores() -> int:
 
 
 def play_all(
-    trials: Iterable[tuple[int, Point, int]], workers: int, keep: Callable[[Record], None]
+    trials: Iterable[tuple[int, Point, int]], workers: int, keep: Callable[[TrialResult], None]
 ) -> None:
     """Hand each record to `keep` as it comes, in no fixed order."""
     waiting = iter(trials)
-    running: set[Future[Record]] = set()
+    running: set[Future[TrialResult]] = set()
     with _pool(workers) as pool:
         while True:
             with _ctrl_c_held_back():

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from agents.arrays import Floats, Ints
-from launcher.lab.sweep.experiments import Experiment, Plan, Point
-from launcher.lab.sweep.trial import Curve, Limit, Record, normalised, sample_rounds
+from launcher.lab.sweep.experiments import Experiment, Point, SweepPlan
+from launcher.lab.sweep.trial import Curve, Limit, TrialResult, normalised, sample_rounds
 
 
 @dataclass(frozen=True)
-class Sample:
+class Ensemble:
     """A point with its runs, in the order of their seeds."""
 
     point: Point
@@ -40,27 +40,27 @@ class Band:
     sent_bytes: Floats
 
 
-def samples_of(
-    plan: Plan, experiment: Experiment, records: Mapping[tuple[int, int], Record]
-) -> list[Sample]:
-    samples = []
+def ensembles_of(
+    plan: SweepPlan, experiment: Experiment, records: Mapping[tuple[int, int], TrialResult]
+) -> list[Ensemble]:
+    ensembles = []
     for point in experiment.points:
         place = plan.points().index(point)
         runs = [records[place, seed] for seed in plan.seeds(experiment)]
         curves = [run for run in runs if isinstance(run, Curve)]
-        samples.append(Sample(point, curves, [run for run in runs if isinstance(run, Limit)]))
-    return samples
+        ensembles.append(Ensemble(point, curves, [run for run in runs if isinstance(run, Limit)]))
+    return ensembles
 
 
 def normalised_costs(curve: Curve) -> list[float]:
     return [normalised(cost, curve.costs[0], curve.optimum) for cost in curve.costs]
 
 
-def band_of(sample: Sample) -> Band:
+def band_of(ensemble: Ensemble) -> Band:
     """Diverged runs are left out, unless all are. A converged run keeps its last figures."""
-    curves = [curve for curve in sample.curves if curve.status != "diverged"] or sample.curves
+    curves = [curve for curve in ensemble.curves if curve.status != "diverged"] or ensemble.curves
     width = max(len(curve.costs) for curve in curves)
-    rounds = np.array(sample_rounds(sample.point.rounds)[:width])
+    rounds = np.array(sample_rounds(ensemble.point.rounds)[:width])
     rounds[-1] = max(curve.rounds for curve in curves)
     costs, sent = np.full((2, len(curves), width), np.nan)
     for row, curve in enumerate(curves):
@@ -73,11 +73,11 @@ def band_of(sample: Sample) -> Band:
     return Band(rounds, runs, np.nanmean(costs, axis=0), p10, median, p90, np.nanmean(sent, axis=0))
 
 
-def stable_range(sample: Sample) -> tuple[float, float, float]:
+def stable_range(ensemble: Ensemble) -> tuple[float, float, float]:
     """The least, median and greatest stable step over the seeds; 0 for a search that found none."""
-    steps = [limit.largest_stable or 0.0 for limit in sample.limits]
+    steps = [limit.largest_stable or 0.0 for limit in ensemble.limits]
     return min(steps), float(np.median(steps)), max(steps)
 
 
-def median_step(sample: Sample) -> float:
-    return float(np.median([run.step for run in (*sample.curves, *sample.limits)]))
+def median_step(ensemble: Ensemble) -> float:
+    return float(np.median([run.step for run in (*ensemble.curves, *ensemble.limits)]))

@@ -15,7 +15,7 @@ from launcher.files.errors import InputError
 from launcher.job.central import NoOptimumError, WholeCost, solve_centrally
 from launcher.job.settings import Settings
 from launcher.job.tasks import Job, make_job
-from launcher.lab.sweep.experiments import Inputs, Point, Search
+from launcher.lab.sweep.experiments import Point, ProblemSource, Search
 from launcher.problems.parts import Problem
 from launcher.run.virtual_network import VirtualNetwork
 
@@ -28,14 +28,14 @@ NO_LEAD = 2**31
 Status: TypeAlias = Literal["converged", "not_converged", "diverged"]
 
 
-class Outcome(Struct, frozen=True, kw_only=True):
+class TrialBase(Struct, frozen=True, kw_only=True):
     point: int  # its place in the plan's points
     seed: int
     step: float  # the one that `auto` chose, if the point left it open
     cpu_s: float
 
 
-class Curve(Outcome, frozen=True, kw_only=True, tag="curve"):
+class Curve(TrialBase, frozen=True, kw_only=True, tag="curve"):
     status: Status
     rounds: int
     optimum: float
@@ -44,18 +44,18 @@ class Curve(Outcome, frozen=True, kw_only=True, tag="curve"):
     sent_bytes: list[int]
 
 
-class Limit(Outcome, frozen=True, kw_only=True, tag="limit"):
+class Limit(TrialBase, frozen=True, kw_only=True, tag="limit"):
     # None if no step that was tried was stable.
     largest_stable: float | None
     # Whether `step` is, as a user would run it: with the lead bounded.
     step_is_stable: bool
 
 
-Record: TypeAlias = Curve | Limit
+TrialResult: TypeAlias = Curve | Limit
 
 
 @dataclass(frozen=True, eq=False)
-class Yardstick:
+class CostScale:
     """A problem's cost, scaled to be 1 at the start and 0 at the optimum."""
 
     whole: WholeCost
@@ -76,21 +76,21 @@ def sample_rounds(rounds: int) -> list[int]:
     return sorted({*range(min(FIRST_SAMPLES, rounds)), *spread.tolist()})
 
 
-def play(place: int, point: Point, seed: int) -> Record:
+def play(place: int, point: Point, seed: int) -> TrialResult:
     began_s = time.process_time()
     job = job_of(point, seed)
     cost = Settings.of(cost=point.cost, nu=point.nu, unweighted=point.unweighted, seed=seed)
-    yardstick = _yardstick(point.source, point.areas, cost)
+    scale = _cost_scale(point.source, point.areas, cost)
     outcome = msgspec.structs.asdict(
-        Outcome(point=place, seed=seed, step=job.method.step, cpu_s=0.0)
+        TrialBase(point=place, seed=seed, step=job.method.step, cpu_s=0.0)
     )
-    record: Record
+    record: TrialResult
     if point.search is None:
-        record = _curve(job, yardstick, point.rounds, outcome)
+        record = _curve(job, scale, point.rounds, outcome)
     else:
         record = Limit(
-            largest_stable=_largest_stable(job, yardstick, point.rounds, point.search),
-            step_is_stable=is_stable(job, yardstick, point.rounds, bounded=True),
+            largest_stable=_largest_stable(job, scale, point.rounds, point.search),
+            step_is_stable=is_stable(job, scale, point.rounds, bounded=True),
             **outcome,
         )
     return msgspec.structs.replace(record, cpu_s=round(time.process_time() - began_s, 3))
@@ -101,19 +101,19 @@ def job_of(point: Point, seed: int) -> Job:
 
 
 @lru_cache(maxsize=8)
-def _problem(source: Inputs, areas: int, seed: int) -> Problem:
+def _problem(source: ProblemSource, areas: int, seed: int) -> Problem:
     return source.load(areas, seed)
 
 
 @lru_cache(maxsize=8)
-def _yardstick(source: Inputs, areas: int, settings: Settings) -> Yardstick:
+def _cost_scale(source: ProblemSource, areas: int, settings: Settings) -> CostScale:
     problem = _problem(source, areas, settings.seed)
     whole = WholeCost(problem, settings)
     try:
         optimum = solve_centrally(problem, settings)
     except NoOptimumError as error:
         raise InputError(f"no optimum to measure from at seed {settings.seed}: {error}") from None
-    return Yardstick(whole, whole.value(problem.start), whole.value(optimum))
+    return CostScale(whole, whole.value(problem.start), whole.value(optimum))
 
 
 def _samples(network: VirtualNetwork, rounds: int) -> Iterator[None]:
@@ -133,40 +133,40 @@ def _status(network: VirtualNetwork) -> Status:
     return "converged" if states == {"converged"} else "diverged"
 
 
-def _curve(job: Job, yardstick: Yardstick, rounds: int, outcome: dict[str, Any]) -> Curve:
+def _curve(job: Job, scale: CostScale, rounds: int, outcome: dict[str, Any]) -> Curve:
     network = VirtualNetwork(job)
     costs, sent_bytes = [], []
     for _ in _samples(network, rounds):
-        costs.append(yardstick.cost(network))
+        costs.append(scale.cost(network))
         sent_bytes.append(sum(peer.sent_bytes for peer in network.peers.values()))
     return Curve(
         status=_status(network),
         rounds=network.rounds,
-        optimum=yardstick.optimum,
+        optimum=scale.optimum,
         costs=costs,
         sent_bytes=sent_bytes,
         **outcome,
     )
 
 
-def _largest_stable(job: Job, yardstick: Yardstick, rounds: int, search: Search) -> float | None:
+def _largest_stable(job: Job, scale: CostScale, rounds: int, search: Search) -> float | None:
     least, most, found = search.least, search.most, None
     for _ in range(search.halvings):
         step = math.sqrt(least * most)
         attempt = make_job(job.problem, replace(job.settings, step=step))
-        if is_stable(attempt, yardstick, rounds, search.bounded):
+        if is_stable(attempt, scale, rounds, search.bounded):
             least = found = step
         else:
             most = step
     return found
 
 
-def is_stable(job: Job, yardstick: Yardstick, rounds: int, bounded: bool) -> bool:
+def is_stable(job: Job, scale: CostScale, rounds: int, bounded: bool) -> bool:
     """Whether the cost peaks lower in the last quarter than in the second, and below its start."""
     network = VirtualNetwork(job if bounded else _without_lead(job))
     peaks = [0.0] * 4
     for _ in _samples(network, rounds):
-        cost = normalised(yardstick.cost(network), yardstick.start, yardstick.optimum)
+        cost = normalised(scale.cost(network), scale.start, scale.optimum)
         if not SETTLED < cost < EXPLODED:
             return cost <= SETTLED
         quarter = min(4 * network.rounds // rounds, 3)

@@ -10,7 +10,7 @@ from launcher.files.errors import InputError
 from launcher.files.extras import install_command
 from launcher.outputs.displays.health import health_of
 from launcher.outputs.displays.listening import host_and_port, listening
-from launcher.outputs.displays.pulse import Pulse
+from launcher.outputs.displays.throughput import ThroughputWindow
 from launcher.outputs.results.frame_files import STATUSES
 from launcher.outputs.results.frames import FrameBlock
 from launcher.outputs.results.roster import Roster
@@ -75,12 +75,12 @@ class Metrics(Collector):
 
 class _FrameMetrics:
     def __init__(self) -> None:
-        self._pulse = Pulse()
+        self._window = ThroughputWindow()
         self._buckets = np.zeros(len(LATENCY_BOUNDS_S) + 1, np.int64)
         self._latency_s, self._outliers, self._missing = 0.0, 0, 0
 
     def add(self, block: FrameBlock) -> None:
-        self._pulse.add(block, time.monotonic())
+        self._window.add(block, time.monotonic())
         # A clock that is ahead of ours gives a latency below 0, and a sum must never fall.
         latencies_s = np.maximum(block.latencies_ms[block.tried], 0) / 1000
         np.add.at(self._buckets, np.searchsorted(LATENCY_BOUNDS_S, latencies_s), 1)
@@ -89,10 +89,10 @@ class _FrameMetrics:
         self._missing += int(block.missing.sum())
 
     def metrics(self) -> Iterator[Metric]:
-        beat = self._pulse.beat(time.monotonic())
+        recent = self._window.measure(time.monotonic())
         frames = CounterMetricFamily("rbj_frames", "Frames finished", labels=["status"])
         for status in STATUSES:
-            frames.add_metric([status], beat.counts.get(status, 0))
+            frames.add_metric([status], recent.counts.get(status, 0))
         yield frames
         bounds = [*map(str, LATENCY_BOUNDS_S), "+Inf"]
         yield HistogramMetricFamily(
@@ -101,7 +101,7 @@ class _FrameMetrics:
             buckets=list(zip(bounds, self._buckets.cumsum().tolist(), strict=True)),
             sum_value=self._latency_s,
         )
-        yield GaugeMetricFamily("rbj_frame_rate_hertz", "Frames a second", beat.rate_hz or 0)
+        yield GaugeMetricFamily("rbj_frame_rate_hertz", "Frames a second", recent.rate_hz or 0)
         yield CounterMetricFamily("rbj_outliers", "Readings found bad", self._outliers)
         yield CounterMetricFamily("rbj_missing_readings", "Readings missing", self._missing)
 

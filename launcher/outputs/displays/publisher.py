@@ -68,7 +68,7 @@ class FrameMessages:
 
 
 @dataclass
-class _Waiting:
+class _QueuedBlock:
     block: FrameBlock
     since_s: float
     next_place: int = 0
@@ -84,7 +84,7 @@ class Publisher:
         """`warn` is called from `add` and `close` alone."""
         self._broker, self._messages, self._warn = parse_broker(url), messages, warn
         self._changed = threading.Condition()
-        self._backlog: deque[_Waiting] = deque()
+        self._backlog: deque[_QueuedBlock] = deque()
         self.backlog_bytes = self.added = self.handed_over = self.acknowledged = 0
         self._is_connected = self._is_closed = False
         self._trouble: str | None = None
@@ -98,7 +98,7 @@ class Publisher:
         self._sender.start()
 
     def add(self, block: FrameBlock) -> None:
-        waiting = _Waiting(block, time.monotonic())
+        waiting = _QueuedBlock(block, time.monotonic())
         with self._changed:
             self.added += len(block.times)
             self._backlog.append(waiting)

@@ -36,7 +36,7 @@ MAX_RINGS = 200
 
 
 @dataclass(frozen=True, eq=False)
-class _Graph:
+class _Diagram:
     """A vertex is a bus with all its phases, a sensor, or an area of a custom problem."""
 
     areas: list[int | None]
@@ -75,7 +75,7 @@ def diagram(record: Record) -> Figure:
     return Figure("diagram", TITLES[kind], _caption(record, graph), data, layout)
 
 
-def _marks(graph: _Graph, size: float) -> list[Spec]:
+def _marks(graph: _Diagram, size: float) -> list[Spec]:
     thin = {"width": min(size / 7, 1.3)}
     hollow = {"color": "white", "size": size + 1, "line": {"color": MUTED, "width": 1.3}}
     box = {"symbol": "square-open", "color": CAUTION, "size": size * 1.3 + 1, "line": thin}
@@ -108,7 +108,7 @@ def _wrong_switches(record: Record, points: Floats, size: float) -> list[Spec]:
     return [dots("wrong switch state", x, y, texts, symbol="x", color=ALARM, size=size + 6)]
 
 
-def _caption(record: Record, graph: _Graph) -> str:
+def _caption(record: Record, graph: _Diagram) -> str:
     sentences = ["Coloured by area."]
     if record.degraded_areas:
         sentences.append("Degraded areas are grey.")
@@ -123,14 +123,14 @@ def _caption(record: Record, graph: _Graph) -> str:
     return " ".join(sentences) + sampling_note(len(graph.areas))
 
 
-def _graph_of_areas(record: Record) -> _Graph:
+def _graph_of_areas(record: Record) -> _Diagram:
     vertices = {area: vertex for vertex, area in enumerate(record.setup.area_names)}
     edges = [(vertices[one], vertices[other]) for one, other in record.setup.links]
     texts = [f"<b>area {literal(record.area_name(area))}</b>" for area in vertices]
-    return _Graph(list(vertices), edges, texts, laid_out(len(vertices), edges), True)
+    return _Diagram(list(vertices), edges, texts, laid_out(len(vertices), edges), True)
 
 
-def _graph_of_points(record: Record) -> _Graph:
+def _graph_of_points(record: Record) -> _Diagram:
     sketch, vertices = record.sketch, record.vertices
     firsts = np.unique(vertices, return_index=True)[1].tolist()
     headings, suspects = hover.headings(record), _suspects(record, vertices)
@@ -143,7 +143,7 @@ def _graph_of_points(record: Record) -> _Graph:
     for vertex, kinds in unchecked.items():
         lines[vertex].append(f"unchecked: {', '.join(map(literal, kinds[:MAX_METERS_IN_HOVER]))}")
     points, automatic = positions(record)
-    return _Graph(
+    return _Diagram(
         areas=[sketch.areas[row] for row in firsts],
         edges=record.edges,
         texts=["<br>".join(each) for each in lines],
@@ -177,7 +177,7 @@ def _unchecked(record: Record) -> dict[int, list[str]]:
 
 
 def _lines(
-    graph: _Graph, points: Floats, colours: dict[int | None, str], width: float
+    graph: _Diagram, points: Floats, colours: dict[int | None, str], width: float
 ) -> list[Spec]:
     """One path for each colour. A scatter trace would make an SVG element of every edge."""
     spots = [f"{x},{y}" for x, y in points.tolist()]
@@ -199,7 +199,7 @@ def _lines(
 
 
 def _area_labels(
-    record: Record, graph: _Graph, points: Floats, colours: dict[int | None, str]
+    record: Record, graph: _Diagram, points: Floats, colours: dict[int | None, str]
 ) -> list[Spec]:
     """Each name stands beside the vertex that is nearest to the middle of its area."""
     named = list(record.setup.area_names)

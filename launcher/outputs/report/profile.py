@@ -59,7 +59,7 @@ def profile(record: Record) -> Figure | None:
 
 def _simple(record: Record, title: str, y_axis: Spec, values: Floats) -> Figure:
     ranks = _rank(record, values)
-    layout = _frame(record, ranks) | {"yaxis": y_axis, "showlegend": False}
+    layout = _area_axis(record, ranks) | {"yaxis": y_axis, "showlegend": False}
     caption = f"Each {record.noun}, grouped and coloured by area." + _caveat(record)
     return Figure("profile", title, caption, _estimates(record, ranks, values), layout)
 
@@ -99,7 +99,7 @@ def _voltages(record: Record) -> Figure:
     data += _estimates(record, ranks, estimate)
     margin = 0.03 * (high - low)
     y_axis = axis("voltage (pu)", range=[low - margin, high + margin])
-    layout: Spec = _frame(record, ranks) | {"yaxis": y_axis, "height": 380}
+    layout: Spec = _area_axis(record, ranks) | {"yaxis": y_axis, "height": 380}
     if record.uncertainty is not None:
         data = [*_bands(ranks, estimate, margins), *data]
         layout |= {"height": 480, "yaxis": y_axis | {"domain": [0.27, 1]}}
@@ -216,7 +216,7 @@ def _rank(record: Record, values: Floats) -> _Ranks:
     return _Ranks(np.array([places[label] for label in labels], float), spans, size)
 
 
-def _frame(record: Record, ranks: _Ranks) -> Spec:
+def _area_axis(record: Record, ranks: _Ranks) -> Spec:
     """The areas as ticks, and as stripes behind the points."""
     spans = {area: span for area, span in ranks.spans.items() if area is not None}
     named = list(spans)[:: len(spans) // (MAX_NAMED_AREAS + 1) + 1]

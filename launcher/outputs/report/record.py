@@ -12,10 +12,10 @@ from agents.arrays import Floats
 from launcher.files.errors import InputError
 from launcher.outputs.report.stored import (
     Columns,
-    Link,
-    Outcome,
+    LinkTraffic,
     Sample,
-    Setup,
+    StoredResult,
+    StoredSetup,
     read_json,
     read_telemetry,
 )
@@ -40,9 +40,9 @@ NOUNS = {"grid": "bus", "sensors": "sensor", "custom": "variable"}
 class Record:
     """A run that was killed has only its set-up and its samples."""
 
-    setup: Setup
+    setup: StoredSetup
     samples: list[Sample]
-    outcome: Outcome | None = None
+    outcome: StoredResult | None = None
     estimate: Columns | None = None
     residuals: Columns | None = None
     costs: Floats | None = None
@@ -145,12 +145,12 @@ class Record:
         return dict(sorted(lives.items()))
 
     @cached_property
-    def links(self) -> list[Link]:
+    def links(self) -> list[LinkTraffic]:
         """The counts of the directed links, over all the lives of their receivers."""
         links = self._links_last_heard_of() if self.outcome is None else self.outcome.links
         return sorted(links, key=lambda link: (sorted((link.sender, link.receiver)), link.sender))
 
-    def _links_last_heard_of(self) -> list[Link]:
+    def _links_last_heard_of(self) -> list[LinkTraffic]:
         counts = defaultdict(list)
         for receiver, lives in self.lives.items():
             for life in lives:
@@ -161,7 +161,7 @@ class Record:
         links = []
         for ends, by_life in counts.items():
             received, dropped, received_bytes = map(sum, zip(*by_life, strict=True))
-            links.append(Link(received, dropped, received_bytes, *ends))
+            links.append(LinkTraffic(received, dropped, received_bytes, *ends))
         return links
 
 
@@ -170,14 +170,14 @@ def read_record(folder: Path) -> Record:
         raise InputError("is not a folder" if folder.exists() else "no such folder", folder)
     if not (folder / "setup.json").exists():
         raise InputError("is not a run folder: it has no setup.json", folder)
-    setup = read_json(folder / "setup.json", Setup)
+    setup = read_json(folder / "setup.json", StoredSetup)
     if flaw := _flaw(setup):
         raise InputError(f"is damaged: {flaw}", folder / "setup.json")
     samples = read_telemetry(folder / "telemetry.jsonl")
     # result.json is written last, so without it no table is known to be of a finished run.
     if not (folder / "result.json").exists():
         return Record(setup, samples)
-    outcome, kind = read_json(folder / "result.json", Outcome), setup.sketch.kind
+    outcome, kind = read_json(folder / "result.json", StoredResult), setup.sketch.kind
     if is_tracked(folder):
         return Record(setup, samples, outcome)
     estimate = _table(folder / "estimate.csv", ESTIMATE_COLUMNS[kind], len(setup.sketch.labels))
@@ -206,7 +206,7 @@ def is_tracked(folder: Path) -> bool:
     return (folder / "frames.csv").exists()
 
 
-def _flaw(setup: Setup) -> str | None:
+def _flaw(setup: StoredSetup) -> str | None:
     sketch, size = setup.sketch, len(setup.sketch.labels)
     lists = (sketch.areas, sketch.phases, sketch.coordinates, sketch.truth)
     if not size or any(each is not None and len(each) != size for each in lists):

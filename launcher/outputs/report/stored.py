@@ -27,7 +27,7 @@ Setting: TypeAlias = str | int | float | bool | None
 FORMAT = 1
 
 
-class Setup(Struct, frozen=True):
+class StoredSetup(Struct, frozen=True):
     version: str
     run: str
     name: str
@@ -42,25 +42,25 @@ class Setup(Struct, frozen=True):
     sketch: Sketch
 
 
-class Counts(Struct, frozen=True):
+class Traffic(Struct, frozen=True):
     received: Count
     dropped: Count
     received_bytes: Count
 
 
-class Link(Counts, frozen=True):
+class LinkTraffic(Traffic, frozen=True):
     sender: int
     receiver: int
 
 
-class Outcome(Struct, frozen=True):
+class StoredResult(Struct, frozen=True):
     status: Literal["converged", "not_converged", "diverged", "degraded"]
     reason: str
     cost: float | None
     wall_s: Seconds
     solve_s: float | None
     rounds: Count | None
-    links: list[Link]
+    links: list[LinkTraffic]
     degraded_areas: list[int]
     distance: float | None
     error: float | None
@@ -78,7 +78,7 @@ class Sample(Struct, frozen=True):
     id: int
     incarnation: Count
     unrest: float | None
-    links: dict[int, Counts]
+    links: dict[int, Traffic]
 
 
 class _Stamp(Struct):

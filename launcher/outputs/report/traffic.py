@@ -6,7 +6,7 @@ import numpy as np
 
 from launcher.outputs.report.figure import BLUE, FAINT, INK, Figure, axis, dots, literal, number
 from launcher.outputs.report.record import Record
-from launcher.outputs.report.stored import Link
+from launcher.outputs.report.stored import LinkTraffic
 
 MAX_NAMED_LINKS = 60
 
@@ -54,11 +54,11 @@ def traffic(record: Record) -> Figure | None:
     return Figure("traffic", "Links", caption, data, layout)
 
 
-def _loss(link: Link) -> float:
+def _loss(link: LinkTraffic) -> float:
     offered = link.dropped + link.received
     return link.dropped / offered if offered else math.nan
 
 
-def _counts(link: Link) -> str:
+def _counts(link: LinkTraffic) -> str:
     lost = f"{link.dropped:,} of {link.dropped + link.received:,} packets lost"
     return f"{lost} ({number(_loss(link), '.1%')})<br>{link.received_bytes / 1000:,.1f} kB received"

@@ -13,8 +13,15 @@ from hypothesis import strategies as st
 
 from agents.sources.c37118 import configuration
 from agents.sources.c37118.configuration import Channel, Configuration, Fragments, Station
-from agents.sources.c37118.data import Layout
-from agents.sources.c37118.frames import BadFrameError, Command, Frame, Kind, Splitter, command
+from agents.sources.c37118.data import DataFormat
+from agents.sources.c37118.frames import (
+    BadFrameError,
+    Command,
+    FrameType,
+    PmuFrame,
+    Splitter,
+    command,
+)
 from tests.agents.meters import wireshark
 from tests.fuzz import feed_mqtt, feed_pmu, pmu_sample
 from tests.support import read_csv
@@ -54,7 +61,7 @@ def capture(name):
 def test_every_frame_of_a_real_pmu_decodes_as_tshark_decoded_it(name, count):
     path, known, frames = capture(name)
     assert b"".join(frame.encode() for frame in frames) == path.read_bytes()
-    layout, data = Layout(known), [frame for frame in frames if frame.kind == Kind.DATA]
+    layout, data = DataFormat(known), [frame for frame in frames if frame.kind == FrameType.DATA]
     raws = [layout.unpack(frame.body) for frame in data]
     assert len(raws) == count
     assert np.isfinite([layout.phasors(raw) for raw in raws]).all()
@@ -83,10 +90,12 @@ def test_two_time_bases_give_the_same_instants():
 
 
 def forms():
-    for kind, polar, floats in itertools.product((Kind.CFG2, Kind.CFG3), *[(False, True)] * 2):
+    for kind, polar, floats in itertools.product(
+        (FrameType.CFG2, FrameType.CFG3), *[(False, True)] * 2
+    ):
         station = replace(STATION, name="South", polar=polar, float_phasors=floats)
         station = replace(station, float_analogs=floats, float_frequency=floats, nominal_hz=50)
-        if kind == Kind.CFG3:
+        if kind == FrameType.CFG3:
             turned = replace(station.phasors[1], name="the current of feeder 12", offset=0.5)
             station = replace(
                 station,
@@ -100,15 +109,15 @@ def forms():
 def test_tshark_reads_our_frames_of_every_form_as_we_do():
     frames = [command(Command.START, 9, SECOND), command(Command.SEND_CFG3, 9, SECOND)]
     for kind, known in forms():
-        body = Layout(known).pack(np.array([0xE400]), PHASORS, np.array([12.0]), BITS)
+        body = DataFormat(known).pack(np.array([0xE400]), PHASORS, np.array([12.0]), BITS)
         frames += configuration.encode(known, kind, 9, SECOND)
-        frames.append(Frame(Kind.DATA, 9, SECOND, 5, body, version=2).encode())
+        frames.append(PmuFrame(FrameType.DATA, 9, SECOND, 5, body, version=2).encode())
     start, ask, *texts = wireshark.dissect(frames)
     assert "data transmission on" in start and "send CFG-3 frame" in ask
     for number, (kind, known) in enumerate(forms()):
         told, data = Splitter().feed(b"".join(frames[2 + 2 * number : 4 + 2 * number]))
-        body = Fragments().add(told.body) if kind == Kind.CFG3 else told.body
-        layout = Layout(configuration.decode(kind, body))
+        body = Fragments().add(told.body) if kind == FrameType.CFG3 else told.body
+        layout = DataFormat(configuration.decode(kind, body))
         raw, text = layout.unpack(data.body), texts[2 * number + 1]
         names, units, theirs = zip(*wireshark.phasors(text), strict=True)
         assert list(names) == [phasor.name for phasor in known.stations[0].phasors]
@@ -136,17 +145,17 @@ def test_tshark_reads_our_frames_of_every_form_as_we_do():
 )
 def test_only_the_standards_marks_mean_an_absent_integer(polar, fields, phasor):
     station = Station("A", 1, STATION.phasors[:1], polar=polar, float_phasors=False)
-    layout = Layout(Configuration((station,), 50))
+    layout = DataFormat(Configuration((station,), 50))
     raw = layout.unpack(bytes.fromhex(f"0000 {fields}") + bytes(8))
     assert layout.phasors(raw)[0] == pytest.approx(phasor, rel=1e-5, nan_ok=True)
 
 
 def test_a_long_cfg3_comes_in_fragments_that_must_all_arrive():
     known = Configuration(tuple(replace(STATION, idcode=k) for k in range(500)), 60)
-    frames = Splitter().feed(b"".join(configuration.encode(known, Kind.CFG3, 1, SECOND)))
+    frames = Splitter().feed(b"".join(configuration.encode(known, FrameType.CFG3, 1, SECOND)))
     fragments = Fragments()
     *parts, whole = [fragments.add(frame.body) for frame in frames]
-    assert parts == [None, None] and configuration.decode(Kind.CFG3, whole) == known
+    assert parts == [None, None] and configuration.decode(FrameType.CFG3, whole) == known
     with pytest.raises(BadFrameError, match="missing"):
         fragments.add(frames[1].body)
     with pytest.raises(BadFrameError, match="limit of 1,048,576 bytes"):
@@ -166,14 +175,14 @@ def test_a_long_cfg3_comes_in_fragments_that_must_all_arrive():
     ],
 )
 def test_an_impossible_configuration_is_refused(at, patch, words):
-    (data,) = configuration.encode(Configuration((STATION,), 60), Kind.CFG2, 1, SECOND)
+    (data,) = configuration.encode(Configuration((STATION,), 60), FrameType.CFG2, 1, SECOND)
     body = bytearray(Splitter().feed(data)[0].body)
     body[at : at % len(body) + len(patch) // 2] = bytes.fromhex(patch)
     with pytest.raises(BadFrameError, match=words):
-        configuration.decode(Kind.CFG2, bytes(body))
+        configuration.decode(FrameType.CFG2, bytes(body))
 
 
-FRAMES = [Frame(Kind.DATA, 1, SECOND, k, b"\xaa\x01\xff\xaa" * 3) for k in range(6)]
+FRAMES = [PmuFrame(FrameType.DATA, 1, SECOND, k, b"\xaa\x01\xff\xaa" * 3) for k in range(6)]
 
 
 def test_a_stream_may_be_cut_anywhere():
@@ -200,7 +209,7 @@ def test_a_flood_of_false_starts_is_thrown_away():
 
 
 @seeded
-@given(st.sampled_from([Kind.CFG2, Kind.CFG3]), st.data())
+@given(st.sampled_from([FrameType.CFG2, FrameType.CFG3]), st.data())
 def test_any_change_to_a_stream_gives_readings_or_a_complaint(kind, data):
     stream = bytearray(pmu_sample(kind))
     assert feed_pmu(bytes(stream)) == 2

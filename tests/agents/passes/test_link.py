@@ -36,8 +36,8 @@ def test_enough_arrives_within_the_patience_whatever_the_traffic(period_s):
         if tick % round(1000 * period_s) == 0:
             link.post(PARCEL)
         if link.due_s <= now_s:
-            sent += [now_s] * link.fill(wire.Packet(to="2"), now_s)
-            answer = wire.Packet(to="1", seq=link.heard[1] + 1 + tick % 2, heard=(0, link.sent))
+            sent += [now_s] * link.fill(wire.TreePacket(to="2"), now_s)
+            answer = wire.TreePacket(to="1", seq=link.heard[1] + 1 + tick % 2, heard=(0, link.sent))
             link.hear(answer, 0, now_s)
     for start_s in (1.0, 1.3, 2.1, 2.9):
         within = sum(start_s <= at_s < start_s + 1 for at_s in sent)

@@ -7,7 +7,7 @@ import pytest
 
 from agents.passes.shedding import Shedding
 from agents.tree.link import Delivery, ReliableLink
-from agents.tree.wire import Packet
+from agents.tree.wire import TreePacket
 
 TICK_S = 0.01
 
@@ -67,7 +67,7 @@ def test_a_live_neighbour_earns_patience_by_being_busy_not_by_being_cut_off(
     sent_meanwhile, patience_s
 ):
     def packet(seq):
-        return Packet(to="1", run="", id=2, inc=0, seq=seq, epoch=0, tree=0, deaf={})
+        return TreePacket(to="1", run="", id=2, inc=0, seq=seq, epoch=0, tree=0, deaf={})
 
     link = ReliableLink(1.0, 0.0, Delivery(), is_live=True)
     link.hear(packet(1), 0, 0.0)

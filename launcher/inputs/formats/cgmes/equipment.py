@@ -13,8 +13,8 @@ import numpy as np
 from agents.arrays import Complexes, Floats
 from launcher.files.errors import InputError
 from launcher.grid.model import components
-from launcher.inputs.formats.cgmes.profiles import Model
-from launcher.inputs.formats.cgmes.topology import Topology, is_switch
+from launcher.inputs.formats.cgmes.profiles import CimModel
+from launcher.inputs.formats.cgmes.topology import BusBranch, is_switch
 from launcher.inputs.formats.elements import Element, Port, behind, star
 
 BASE_MVA = 100.0
@@ -24,8 +24,8 @@ BASE_MVA = 100.0
 class Conversion:
     """A model beside the network that pypowsybl made of it."""
 
-    model: Model
-    topology: Topology
+    model: CimModel
+    topology: BusBranch
     network: Any
     path: Path
 

@@ -33,7 +33,7 @@ MAX_DEPTH = 20
 
 
 @dataclass(slots=True)
-class Thing:
+class CimObject:
     """An object of the model, with what all the profiles say of it."""
 
     kind: str
@@ -46,11 +46,11 @@ class Thing:
 
 
 @dataclass(frozen=True)
-class Model:
-    things: dict[str, Thing]
+class CimModel:
+    things: dict[str, CimObject]
     profiles: frozenset[str]
 
-    def of_kind(self, kind: str) -> dict[str, Thing]:
+    def of_kind(self, kind: str) -> dict[str, CimObject]:
         return {key: thing for key, thing in self.things.items() if thing.kind == kind}
 
     def get(self, key: str, name: str) -> str:
@@ -62,7 +62,7 @@ class Model:
         return f"{self.things[key].kind} {shown(self.get(key, 'name') or key)} ({shown(key)})"
 
 
-def read_profiles(path: Path, copy: Path) -> Model:
+def read_profiles(path: Path, copy: Path) -> CimModel:
     """Also writes the documents that matter to a new archive, under names that pypowsybl knows."""
     found: dict[str, list[_Document]] = defaultdict(list)
     with ZipFile(copy, "x") as archive:
@@ -71,12 +71,12 @@ def read_profiles(path: Path, copy: Path) -> Model:
             if document.profile and _is_new(document, found[document.profile], path):
                 found[document.profile].append(document)
                 archive.writestr(f"{copy.stem}_{number}_{document.profile}_.xml", data)
-    things: dict[str, Thing] = {}
+    things: dict[str, CimObject] = {}
     for profile in PROFILES:
         for key, thing in (item for document in found[profile] for item in document.things):
             thing.profile = profile
             things.setdefault(key, thing).properties.update(thing.properties)
-    model = Model(things, frozenset(profile for profile in PROFILES if found[profile]))
+    model = CimModel(things, frozenset(profile for profile in PROFILES if found[profile]))
     _require_profiles(model, path)
     return model
 
@@ -95,7 +95,7 @@ def _is_new(document: "_Document", others: list["_Document"], path: Path) -> boo
     return True
 
 
-def _require_profiles(model: Model, path: Path) -> None:
+def _require_profiles(model: CimModel, path: Path) -> None:
     if not model.profiles:
         raise InputError("holds no CGMES profile", path)
     terminals = model.of_kind("Terminal").values()
@@ -128,7 +128,7 @@ def identifier(reference: str) -> str:
 class _Document:
     def __init__(self, name: str, data: bytes) -> None:
         self.name, self.checksum = name, hash(data)
-        self.things: list[tuple[str, Thing]] = []
+        self.things: list[tuple[str, CimObject]] = []
         self._header: dict[str, str] = defaultdict(str)
         self._depth, self._text = 0, ""
         self._parser = parser = expat.ParserCreate(namespace_separator=" ")
@@ -167,7 +167,7 @@ class _Document:
             if kind == "DifferenceModel":
                 raise self._error("is a difference model; export the whole model")
             key = attributes.get(f"{RDF} ID") or attributes.get(f"{RDF} about", "")
-            self.things.append((identifier(key), Thing(kind, "")))
+            self.things.append((identifier(key), CimObject(kind, "")))
 
     def _add_text(self, text: str) -> None:
         if self._depth == 3 and len(self._text) < 1000:

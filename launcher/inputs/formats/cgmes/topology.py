@@ -10,14 +10,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from launcher.grid.model import components
-from launcher.inputs.formats.cgmes.profiles import Model, Thing
+from launcher.inputs.formats.cgmes.profiles import CimModel, CimObject
 from launcher.inputs.formats.elements import Element, Port
 
 TRUE, FALSE = ("true", "1"), ("false", "0")
 
 
 @dataclass(frozen=True)
-class Topology:
+class BusBranch:
     labels: list[str]
     # For each bus, the ids of the nodes that make it up.
     members: list[list[str]]
@@ -28,11 +28,11 @@ class Topology:
     switches: list[Element]
 
 
-def is_switch(thing: Thing) -> bool:
+def is_switch(thing: CimObject) -> bool:
     return bool(thing["open"] or thing["normalOpen"])
 
 
-def read_topology(model: Model) -> Topology:
+def read_topology(model: CimModel) -> BusBranch:
     terminals = {key: t for key, t in model.of_kind("Terminal").items() if t["ConductingEquipment"]}
     owned: dict[str, list[str]] = defaultdict(list)
     for key, terminal in terminals.items():
@@ -73,10 +73,10 @@ def read_topology(model: Model) -> Topology:
         if buses[ends[0]] != buses[ends[1]]
     ]
     ports = {key: Port(buses[key], closed[key]) for key in terminals}
-    return Topology(labels, members, ports, dict(owned), between)
+    return BusBranch(labels, members, ports, dict(owned), between)
 
 
-def _is_closed(switch: Thing) -> bool:
+def _is_closed(switch: CimObject) -> bool:
     return (switch["open"] or switch["normalOpen"]) not in TRUE
 
 

@@ -28,7 +28,7 @@ from launcher.files.text import listed
 from launcher.grid.model import DEAD, Controls, Grid, Terminals, components
 from launcher.inputs.formats.opendss import engine
 from launcher.inputs.formats.opendss.conductors import find_wiring
-from launcher.inputs.formats.opendss.engine import Changes, Circuit, Element
+from launcher.inputs.formats.opendss.engine import Changes, Circuit, CktElement
 from launcher.inputs.formats.opendss.network import (
     PHASE_BASE_MVA,
     Index,
@@ -75,7 +75,7 @@ class _Model:
         self.ends = list_ends(self.network, self.index)
         self.source_buses = [e.buses[0] for e in self.injectors if e.name.startswith("vsource.")]
 
-    def _has_its_buses(self, element: Element) -> bool:
+    def _has_its_buses(self, element: CktElement) -> bool:
         names = zip(element.buses, element.conductors, strict=True)
         return all(name in self.index or name[1] == 0 for name in names)
 
@@ -85,7 +85,7 @@ class _Model:
         }
         return np.array([buses[bus][conductor] for bus, conductor in self.names])
 
-    def grid(self, network: list[Element], bases: Floats, energised: Flags) -> Grid:
+    def grid(self, network: list[CktElement], bases: Floats, energised: Flags) -> Grid:
         currents, places = conductor_currents(network, self.index, bases)
         admittance = summed(currents, places, len(bases))
         pieces = _pieces(admittance)
@@ -126,7 +126,7 @@ class _Model:
             wiring=find_wiring(wired, live_nodes, admittance, unloaded, base_ohms),
         )
 
-    def _power_flow(self, network: list[Element]) -> Complexes:
+    def _power_flow(self, network: list[CktElement]) -> Complexes:
         changed = [new for new, old in zip(network, self.network, strict=True) if new is not old]
         return self.volts(_run_engine(self.path, Changes(changed)) if changed else self.circuit)
 
@@ -208,7 +208,7 @@ def _voltage_bases(circuit: Circuit, path: Path) -> Floats:
     return np.array([bus.base_volts for bus in circuit.buses for _ in bus.conductors])
 
 
-def _is_passive(injectors: Sequence[Element], index: Index) -> Flags:
+def _is_passive(injectors: Sequence[CktElement], index: Index) -> Flags:
     fed = [terminal for element in injectors for terminal in terminals_of(element, index)]
     return ~np.isin(np.arange(len(index)), fed)
 

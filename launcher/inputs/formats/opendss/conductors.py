@@ -10,7 +10,7 @@ from agents.arrays import Complexes, Flags, Floats, Ints
 from agents.models.phasor import GROUND
 from launcher.grid.model import components
 from launcher.grid.wiring import LOW_BELOW_PU, UNGROUPED, Wiring
-from launcher.inputs.formats.opendss.engine import Element
+from launcher.inputs.formats.opendss.engine import CktElement
 
 # A section is held to the earth by this much charging, or by an earth rod of 1 kΩ at any voltage.
 EARTHED_ABOVE_PU, EARTHED_ABOVE_SIEMENS = 0.02, 1e-3
@@ -21,7 +21,7 @@ Nodes = Mapping[tuple[str, int], int]
 
 
 def find_wiring(
-    elements: Sequence[Element],
+    elements: Sequence[CktElement],
     nodes: Nodes,
     admittance: sparse.csr_array,
     unloaded: Complexes,
@@ -41,7 +41,7 @@ def find_wiring(
     return Wiring(low, neutral_of[buses], loops, sections, floating)
 
 
-def _nodes_of(element: Element, nodes: Nodes) -> list[int]:
+def _nodes_of(element: CktElement, nodes: Nodes) -> list[int]:
     return [nodes.get(name, GROUND) for name in zip(element.buses, element.conductors, strict=True)]
 
 
@@ -66,7 +66,7 @@ def _loops(injectors: Sequence[list[int]], buses: Ints, neutrals: Ints, low: Fla
 
 
 def _sections(
-    network: Sequence[Element], nodes: Nodes, admittance: sparse.csr_array, base_ohms: Floats
+    network: Sequence[CktElement], nodes: Nodes, admittance: sparse.csr_array, base_ohms: Floats
 ) -> Ints:
     pairs = [pair for element in network for pair in _metal(element, nodes) if GROUND not in pair]
     groups = components(len(nodes), np.array(pairs, np.int64).reshape(-1, 2))
@@ -78,7 +78,7 @@ def _sections(
     return np.where((np.abs(to_earth[groups]) < EARTHED_ABOVE_PU) & ~rodded, groups, UNGROUPED)
 
 
-def _metal(element: Element, nodes: Nodes) -> Iterator[tuple[int, int]]:
+def _metal(element: CktElement, nodes: Nodes) -> Iterator[tuple[int, int]]:
     """The pairs of nodes that an element joins other than by a magnetic field."""
     own = _nodes_of(element, nodes)
     width = len(own) // element.terminals

@@ -33,7 +33,7 @@ class Bus(msgspec.Struct):
     position: tuple[float, float] | None
 
 
-class Element(msgspec.Struct):
+class CktElement(msgspec.Struct):
     """Each list runs over the conductors of every terminal in turn. Conductor 0 is the ground."""
 
     name: str
@@ -49,18 +49,18 @@ class Element(msgspec.Struct):
 
 class Circuit(msgspec.Struct):
     buses: list[Bus]
-    elements: list[Element]
+    elements: list[CktElement]
     regulated: bool
     notes: list[str]
     included: list[bytes]  # the paths of the scripts and data files that the master file led to
     # Branches that are not enabled, as open ones with no admittance.
-    disabled: list[Element]
+    disabled: list[CktElement]
 
 
 class Changes(msgspec.Struct):
     """Elements to enable, with the conductors and taps to give them once the controls are held."""
 
-    elements: list[Element] = []
+    elements: list[CktElement] = []
     # Without a power flow, the base voltages are worked out afresh instead.
     solve: bool = True
 
@@ -152,7 +152,7 @@ def _buses(dss: Any) -> list[Bus]:
     return buses
 
 
-def _elements(dss: Any) -> tuple[list[Element], list[Element]]:
+def _elements(dss: Any) -> tuple[list[CktElement], list[CktElement]]:
     """The network's elements and all that inject current; and then those that are not enabled."""
     enabled, disabled = [], []
     for name in dss.Circuit.AllElementNames():
@@ -167,10 +167,10 @@ def _elements(dss: Any) -> tuple[list[Element], list[Element]]:
     return enabled, disabled
 
 
-def _element(dss: Any, name: str, is_network: bool) -> Element:
+def _element(dss: Any, name: str, is_network: bool) -> CktElement:
     element = dss.CktElement
     terminals, width = range(element.NumTerminals()), range(element.NumConductors())
-    return Element(
+    return CktElement(
         name=name,
         terminals=len(terminals),
         buses=[bus.partition(".")[0].lower() for bus in element.BusNames() for _ in width],
@@ -181,7 +181,7 @@ def _element(dss: Any, name: str, is_network: bool) -> Element:
     )
 
 
-def _disabled_element(dss: Any, name: str) -> Element:
+def _disabled_element(dss: Any, name: str) -> CktElement:
     """The engine has not numbered its conductors, so they are read from the names of its buses."""
     element, buses, conductors = dss.CktElement, [], []
     width, phases = element.NumConductors(), element.NumPhases()
@@ -192,7 +192,7 @@ def _disabled_element(dss: Any, name: str) -> Element:
         conductors += (numbers + usual[len(numbers) :])[:width]
     closed, siemens = [False] * len(buses), np.zeros(len(buses) ** 2, complex)
     taps = _taps(dss, name, width)
-    return Element(name, len(buses) // width, buses, conductors, closed, siemens, taps)
+    return CktElement(name, len(buses) // width, buses, conductors, closed, siemens, taps)
 
 
 def _taps(dss: Any, name: str, width: int) -> list[float]:

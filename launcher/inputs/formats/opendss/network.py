@@ -8,7 +8,7 @@ from scipy import sparse
 
 from agents.arrays import Flags, Floats, Ints
 from launcher.grid.model import DEAD, BranchEnds
-from launcher.inputs.formats.opendss.engine import Element
+from launcher.inputs.formats.opendss.engine import CktElement
 
 PHASE_BASE_MVA = 1.0
 
@@ -17,7 +17,7 @@ Index = Mapping[tuple[str, int], int]
 
 
 @dataclass(frozen=True, slots=True)
-class End:
+class CktEnd:
     """A delta or centre-tapped winding may put two conductors on one terminal, as one end."""
 
     element: int
@@ -26,12 +26,12 @@ class End:
     far_terminal: int
 
 
-def terminals_of(element: Element, index: Index) -> list[int]:
+def terminals_of(element: CktElement, index: Index) -> list[int]:
     """The terminal to which each conductor is connected; DEAD for the ground."""
     return [index.get(name, DEAD) for name in zip(element.buses, element.conductors, strict=True)]
 
 
-def list_ends(network: Sequence[Element], index: Index) -> list[End]:
+def list_ends(network: Sequence[CktElement], index: Index) -> list[CktEnd]:
     """An end for each terminal that an element touches, unless the element is a shunt."""
     ends = []
     for number, element in enumerate(network):
@@ -41,16 +41,16 @@ def list_ends(network: Sequence[Element], index: Index) -> list[End]:
             far = next((t for t, other in bus_of.items() if other != bus), None)
             if far is not None:
                 conductors = [k for k, t in enumerate(own) if t == terminal]
-                ends.append(End(number, conductors, terminal, far))
+                ends.append(CktEnd(number, conductors, terminal, far))
     return ends
 
 
-def closed_ends(network: Sequence[Element], ends: Sequence[End]) -> Flags:
+def closed_ends(network: Sequence[CktElement], ends: Sequence[CktEnd]) -> Flags:
     return np.array([any(network[e.element].closed[k] for k in e.conductors) for e in ends], bool)
 
 
 def conductor_currents(
-    network: Sequence[Element], index: Index, bases: Floats
+    network: Sequence[CktElement], index: Index, bases: Floats
 ) -> tuple[sparse.csr_array, Ints]:
     """A row for each conductor of each element, giving the current into it; and its terminal."""
     places = np.array([t for element in network for t in terminals_of(element, index)], np.int64)
@@ -71,7 +71,7 @@ def summed(matrix: sparse.csr_array, targets: Ints, count: int) -> sparse.csr_ar
 
 
 def branch_ends(
-    network: Sequence[Element], ends: Sequence[End], currents: sparse.csr_array, nodes: Ints
+    network: Sequence[CktElement], ends: Sequence[CktEnd], currents: sparse.csr_array, nodes: Ints
 ) -> BranchEnds:
     terminals = np.array([end.terminal for end in ends], np.int64)
     in_service = closed_ends(network, ends) & (nodes[terminals] != DEAD)

@@ -12,7 +12,7 @@ from pathlib import Path
 
 from launcher.files.errors import InputError
 from launcher.files.text import read_text, shown
-from launcher.inputs.formats.opendss.tokens import Token, tokenise
+from launcher.inputs.formats.opendss.tokens import Parameter, tokenise
 
 MAX_DEPTH = 30
 MODEL_COMMANDS = frozenset(
@@ -46,7 +46,7 @@ UNREADABLE = "\N{REPLACEMENT CHARACTER}"
 
 
 @dataclass(frozen=True)
-class Command:
+class ScriptLine:
     text: str
     file: Path
     line: int
@@ -64,9 +64,9 @@ class ScriptReader:
     links: int = 0
     included: set[Path] = field(default_factory=set)
     # The first place of each command that was not run, and might have changed the circuit.
-    skipped: dict[str, Command] = field(default_factory=dict)
+    skipped: dict[str, ScriptLine] = field(default_factory=dict)
 
-    def read(self, path: Path, depth: int = 0) -> Iterator[Command]:
+    def read(self, path: Path, depth: int = 0) -> Iterator[ScriptLine]:
         self.folder = path.parent
         for command in _lines(path):
             if not (tokens := tokenise(command.text, self.variables)):
@@ -94,7 +94,7 @@ class ScriptReader:
             for verb, command in self.skipped.items()
         ]
 
-    def _verb(self, tokens: Sequence[Token], command: Command) -> str:
+    def _verb(self, tokens: Sequence[Parameter], command: ScriptLine) -> str:
         if any(UNREADABLE in token.text for token in tokens):
             cause = "outside comments, the text must be UTF-8, UTF-16 or Windows-1252"
             raise InputError(cause, command.file, command.line)
@@ -105,7 +105,7 @@ class ScriptReader:
             raise InputError(cause, command.file, command.line)
         return verb
 
-    def _rewrite(self, verb: str, tokens: Sequence[Token], command: Command) -> str:
+    def _rewrite(self, verb: str, tokens: Sequence[Parameter], command: ScriptLine) -> str:
         if verb == "var":
             # A variable may be built from one that comes before it on the line.
             for token in tokens[1:]:
@@ -122,7 +122,7 @@ class ScriptReader:
             tokens = [tokens[0], *self._without_output(tokens[1:])]
         return "".join(self._with_links(token, command) for token in tokens)
 
-    def _without_output(self, options: Sequence[Token]) -> Iterator[Token]:
+    def _without_output(self, options: Sequence[Parameter]) -> Iterator[Parameter]:
         name = None
         for option in options:
             # A value with no name is for the option after the last.
@@ -137,7 +137,7 @@ class ScriptReader:
                 named = option.name or not name or not option.value
                 yield option if named else replace(option, text=f" {name}={option.text.lstrip()} ")
 
-    def _with_links(self, token: Token, command: Command) -> str:
+    def _with_links(self, token: Parameter, command: ScriptLine) -> str:
         """The token's text, with any data file that it names linked into the scratch folder."""
         word = token.name.rpartition(".")[2]
         # A word as short as `c` may stand for another property, which would name no file.
@@ -151,14 +151,14 @@ class ScriptReader:
         array = "(" + source + "".join(other.text for other in inner[1:]) + ")"
         return f" {token.name}={array} " if token.name else f" {array} "
 
-    def _link(self, name: str, command: Command) -> str:
+    def _link(self, name: str, command: ScriptLine) -> str:
         """A plain name in the scratch folder for one of the model's data files."""
         self.links += 1
         link = self.scratch / f"data{self.links}"
         link.symlink_to(self._find(name, command).absolute())
         return link.name
 
-    def _find(self, name: str, command: Command) -> Path:
+    def _find(self, name: str, command: ScriptLine) -> Path:
         found = self._search(name) or self._search(name + ".dss")
         if found is None:
             raise InputError(f"no such file: {shown(name)}", command.file, command.line)
@@ -178,7 +178,7 @@ class ScriptReader:
         return path if name else None
 
 
-def _lines(path: Path) -> Iterator[Command]:
+def _lines(path: Path) -> Iterator[ScriptLine]:
     """The lines outside block comments. Comments may be in any encoding that extends ASCII."""
     in_block = False
     for number, line in enumerate(read_text(path, lenient=True).split("\n"), 1):
@@ -186,7 +186,7 @@ def _lines(path: Path) -> Iterator[Command]:
         if in_block:
             in_block = "*/" not in line
         else:
-            yield Command(line.strip(), path, number)
+            yield ScriptLine(line.strip(), path, number)
 
 
 def _in_full(word: str, names: Sequence[str]) -> str | None:

@@ -7,23 +7,23 @@ from msgspec.structs import replace
 
 from agents.arrays import Flags, Floats
 from launcher.grid.controls import opened
-from launcher.inputs.formats.opendss.engine import Circuit, Element
-from launcher.inputs.formats.opendss.network import End, closed_ends
+from launcher.inputs.formats.opendss.engine import Circuit, CktElement
+from launcher.inputs.formats.opendss.network import CktEnd, closed_ends
 
 
-def winding_taps(network: Sequence[Element], ends: Sequence[End]) -> Floats:
+def winding_taps(network: Sequence[CktElement], ends: Sequence[CktEnd]) -> Floats:
     taps = [network[end.element].taps for end in ends]
     pairs = zip(taps, ends, strict=True)
     return np.array([own[end.conductors[0]] if own else np.nan for own, end in pairs], np.float64)
 
 
 def with_controls(
-    network: Sequence[Element],
-    ends: Sequence[End],
+    network: Sequence[CktElement],
+    ends: Sequence[CktEnd],
     closed: Flags,
     taps: Floats,
     all_closed: Callable[[], Circuit],
-) -> list[Element]:
+) -> list[CktElement]:
     """`all_closed` gives the circuit with no conductor open. It is called only on need."""
     switched = closed != closed_ends(network, ends)
     factors = np.nan_to_num(winding_taps(network, ends) / taps, nan=1.0)

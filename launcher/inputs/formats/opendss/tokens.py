@@ -12,7 +12,7 @@ VARIABLE = re.compile(r"@[^.^]+")
 
 
 @dataclass(frozen=True)
-class Token:
+class Parameter:
     """`name=value`, or a value alone, with no quotation marks and with its variable filled in."""
 
     name: str
@@ -21,12 +21,12 @@ class Token:
     text: str
 
 
-def tokenise(line: str, variables: Mapping[str, str]) -> list[Token]:
+def tokenise(line: str, variables: Mapping[str, str]) -> list[Parameter]:
     """The parameters up to any comment."""
     tokens, place = [], 0
     while (match := PARAMETER.match(line, place)) and match[0].strip(" \t"):
         value = _filled_in(_unquoted(match["value"]), variables)
-        tokens.append(Token(_unquoted(match["name"] or "").lower(), value, match[0]))
+        tokens.append(Parameter(_unquoted(match["name"] or "").lower(), value, match[0]))
         place = match.end()
     return tokens
 

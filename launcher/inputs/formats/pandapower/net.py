@@ -37,7 +37,7 @@ from launcher.inputs.formats.pandapower.element_tables import (
 from launcher.inputs.formats.pandapower.safe_json import read_plain_json
 from launcher.inputs.formats.pandapower.saved_options import apply_saved_options
 from launcher.inputs.formats.pandapower.switchgear import (
-    End,
+    NetEnd,
     bare_lines,
     closed_ends,
     ideal_ends,
@@ -115,7 +115,7 @@ class _Branches:
     currents: sparse.csr_array
 
 
-def _grid(net: Any, ends: list[End], path: Path) -> tuple[Grid, Any]:
+def _grid(net: Any, ends: list[NetEnd], path: Path) -> tuple[Grid, Any]:
     """The grid, and pandapower's own tables of it."""
     from pandapower.pd2ppc import _pd2ppc
     from pandapower.pypower.idx_bus import BUS_TYPE, REF, VA
@@ -223,7 +223,7 @@ def _shunts(net: Any, case: Any) -> Complexes:
 
 
 def _branch_ends(
-    net: Any, branches: _Branches, ends: list[End], nodes: Ints, jumpers: set[str]
+    net: Any, branches: _Branches, ends: list[NetEnd], nodes: Ints, jumpers: set[str]
 ) -> BranchEnds:
     """`jumpers` are the lines that act as closed switches."""
     count = len(branches.rows)

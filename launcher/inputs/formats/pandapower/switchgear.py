@@ -17,7 +17,7 @@ BRANCH_KINDS = "line", "trafo", "trafo3w", "impedance", "switch"
 
 
 @dataclass(frozen=True, slots=True)
-class End:
+class NetEnd:
     kind: str
     index: int
     side_name: str
@@ -33,18 +33,18 @@ class End:
         return circuit_name(self.kind, self.index)
 
 
-def list_ends(net: Any) -> list[End]:
+def list_ends(net: Any) -> list[NetEnd]:
     """Of every branch, and of every switch between buses, whether it is open or closed."""
     ends = []
     for kind in BRANCH_KINDS:
         table = net.switch[net.switch.et == "b"] if kind == "switch" else net[kind]
         for name, side in SIDES[kind].items():
             columns = table.index.tolist(), table[side.bus].tolist(), table[side.far_bus].tolist()
-            ends += [End(kind, k, name, bus, far) for k, bus, far in zip(*columns, strict=True)]
+            ends += [NetEnd(kind, k, name, bus, far) for k, bus, far in zip(*columns, strict=True)]
     return ends
 
 
-def switches_at(net: Any, ends: list[End]) -> dict[int, int]:
+def switches_at(net: Any, ends: list[NetEnd]) -> dict[int, int]:
     """The end at which each switch of a line or a transformer sits."""
     places = {(SWITCH_KINDS.get(end.kind), end.index, end.bus): k for k, end in enumerate(ends)}
     keys = zip(net.switch.et, net.switch.element, net.switch.bus, strict=True)
@@ -52,7 +52,7 @@ def switches_at(net: Any, ends: list[End]) -> dict[int, int]:
     return {index: places[key] for index, key in pairs if key in places}
 
 
-def closed_ends(net: Any, ends: list[End]) -> Flags:
+def closed_ends(net: Any, ends: list[NetEnd]) -> Flags:
     states = {kind: net[kind].in_service.to_dict() for kind in BRANCH_KINDS if kind != "switch"}
     states["switch"] = net.switch.closed.to_dict()
     closed = np.array([states[end.kind][end.index] for end in ends], bool)
@@ -67,12 +67,12 @@ def bare_lines(net: Any) -> Any:
     return (line.length_km == 0) | (ohms < NO_IMPEDANCE * base_ohms)
 
 
-def ideal_ends(net: Any, ends: list[End]) -> Flags:
+def ideal_ends(net: Any, ends: list[NetEnd]) -> Flags:
     bare = {"line": bare_lines(net).to_dict(), "switch": (~(net.switch.z_ohm > 0)).to_dict()}
     return np.array([end.kind in bare and bare[end.kind][end.index] for end in ends], bool)
 
 
-def table_rows(net: Any, ends: list[End]) -> list[int]:
+def table_rows(net: Any, ends: list[NetEnd]) -> list[int]:
     """The row of pandapower's branch table that each end belongs to, or -1."""
     rows: dict[tuple[str, int, int], int] = {}
     for kind, (first, _) in net._pd2ppc_lookups["branch"].items():
@@ -83,7 +83,7 @@ def table_rows(net: Any, ends: list[End]) -> list[int]:
     return [rows.get((end.kind, end.side.winding, end.index), -1) for end in ends]
 
 
-def winding_taps(net: Any, ends: list[End]) -> Floats:
+def winding_taps(net: Any, ends: list[NetEnd]) -> Floats:
     """As pandapower works them out, for each kind of tap changer."""
     from pandapower.build_branch import _calc_tap_from_dataframe, _trafo_df_from_trafo3w
 
@@ -101,7 +101,9 @@ def winding_taps(net: Any, ends: list[End]) -> Floats:
     return taps
 
 
-def set_controls(net: Any, ends: list[End], closed: Flags, factors: Floats, apart: Flags) -> None:
+def set_controls(
+    net: Any, ends: list[NetEnd], closed: Flags, factors: Floats, apart: Flags
+) -> None:
     """`factors` multiply the ratios of the windings."""
     changed = {ends[k].circuit for k in np.flatnonzero(closed != closed_ends(net, ends))}
     switches, alive = switches_at(net, ends), {ends[k].circuit for k in np.flatnonzero(closed)}
@@ -115,7 +117,7 @@ def set_controls(net: Any, ends: list[End], closed: Flags, factors: Floats, apar
             _space(net, end)
 
 
-def _switch(net: Any, end: End, switches: list[int], closed: bool, in_service: bool) -> None:
+def _switch(net: Any, end: NetEnd, switches: list[int], closed: bool, in_service: bool) -> None:
     import pandapower
 
     net[end.kind].at[end.index, "closed" if end.kind == "switch" else "in_service"] = in_service
@@ -124,7 +126,7 @@ def _switch(net: Any, end: End, switches: list[int], closed: bool, in_service: b
         pandapower.create_switch(net, end.bus, end.index, SWITCH_KINDS[end.kind], closed=False)
 
 
-def _space(net: Any, end: End) -> None:
+def _space(net: Any, end: NetEnd) -> None:
     ohms = SPACER * net.bus.vn_kv[end.bus] ** 2 / net.sn_mva
     if end.kind == "switch":
         net.switch.at[end.index, "z_ohm"] = ohms

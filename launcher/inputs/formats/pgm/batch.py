@@ -33,22 +33,22 @@ MAX_READINGS = 10**8
 
 
 @dataclass(frozen=True, eq=False)
-class Batch:
+class Scenarios:
     grid: Grid
     meters: list[Meter]
     # Scenarios × meters, with NaN where a meter is not read.
     readings: Floats
 
 
-def read_pgm_batch(topology: Path, path: Path, phases: int) -> Batch:
+def read_pgm_batch(topology: Path, path: Path, phases: int) -> Scenarios:
     base = read_input(topology)
-    table = _Table(base, path, phases)
+    table = _Variants(base, path, phases)
     for scenario in read_batch(base, path):
         table.add(scenario)
     return table.finished()
 
 
-class _Table:
+class _Variants:
     def __init__(self, base: Dataset, path: Path, phases: int) -> None:
         self.base, self.path, self.phases = base, path, phases
         self.buses = bus_places(base)
@@ -95,7 +95,7 @@ class _Table:
         if len(self.frames) * len(self.columns) > MAX_READINGS:
             raise InputError(f"has more than the limit of {MAX_READINGS:,} readings", self.path)
 
-    def finished(self) -> Batch:
+    def finished(self) -> Scenarios:
         if not self.frames:
             raise InputError("has no scenario", self.path)
         readings = np.full((len(self.frames), len(self.columns)), np.nan)
@@ -109,7 +109,7 @@ class _Table:
         meters = [meter for meter, kept in zip(self.meters.values(), needed, strict=True) if kept]
         grid = grid_of(self.base, elements, appliances, self.phases)
         notes = notes_on(self.base, self.left_out, self.phases)
-        return Batch(replace(grid, notes=notes), meters, readings[:, needed])
+        return Scenarios(replace(grid, notes=notes), meters, readings[:, needed])
 
     def _element(self, one: Component) -> Element:
         return element_of(one, self.base, self.buses, self.phases)

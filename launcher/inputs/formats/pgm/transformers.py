@@ -29,7 +29,7 @@ class Connection(IntEnum):
 
 
 @dataclass(frozen=True)
-class Winding:
+class PgmWinding:
     connection: Connection
     # Its voltage at this tap, over that of its node and over its own rating.
     ratio: float
@@ -55,7 +55,7 @@ class _Core:
 
 def two_windings(
     one: Component, rated: Sequence[float], phases: int
-) -> tuple[list[Winding], Complexes]:
+) -> tuple[list[PgmWinding], Complexes]:
     windings = _windings(one, ["from", "to"], [0, one.whole("clock")], rated)
     sn, pk = one.positive("sn"), _at_tap(one, "pk")
     i0, p0 = one.number("i0"), one.number("p0")
@@ -71,7 +71,7 @@ def two_windings(
 
 def three_windings(
     one: Component, rated: Sequence[float], phases: int
-) -> tuple[list[Winding], Complexes]:
+) -> tuple[list[PgmWinding], Complexes]:
     """Three transformers that meet at a star point, which is wound as the first winding is."""
     clocks = [0, one.whole("clock_12"), one.whole("clock_13")]
     windings = _windings(one, ["1", "2", "3"], clocks, rated)
@@ -114,7 +114,7 @@ def _at_tap(one: Component, name: str) -> float:
 
 def _windings(
     one: Component, sides: list[str], clocks: list[int], rated: Sequence[float]
-) -> list[Winding]:
+) -> list[PgmWinding]:
     position, least, nominal, most = _position(one)
     change = (position - nominal) * one.number("tap_size") * (1 if most > least else -1)
     tapped, windings = one.whole("tap_side", among=range(len(sides))), []
@@ -125,12 +125,12 @@ def _windings(
         ohms = one.pair(f"r_grounding_{side}", f"x_grounding_{side}", 0)
         connection = Connection(one.whole(f"winding_{side}", among=range(len(Connection))))
         earthing = 3 * ohms * BASE_VA / volts**2
-        windings.append(Winding(connection, tap * own / volts, tap, earthing, -clock))
+        windings.append(PgmWinding(connection, tap * own / volts, tap, earthing, -clock))
     return windings
 
 
 def _admittance(
-    one: Component, first: Winding, second: Winding, core: _Core, phases: int
+    one: Component, first: PgmWinding, second: PgmWinding, core: _Core, phases: int
 ) -> Complexes:
     if not core.impedance:
         raise one.error("has a winding with no impedance")
@@ -145,7 +145,9 @@ def _admittance(
     return in_phases(_zero_sequence(first, second, core, scales), positive, negative)
 
 
-def _zero_sequence(first: Winding, second: Winding, core: _Core, scales: Complexes) -> Complexes:
+def _zero_sequence(
+    first: PgmWinding, second: PgmWinding, core: _Core, scales: Complexes
+) -> Complexes:
     earthing = [winding.earthing / winding.ratio**2 for winding in (first, second)]
     if first.connection == second.connection == Connection.wye_n:
         polarity = -1 if (first.hours - second.hours) % 4 == 2 else 1

@@ -18,7 +18,7 @@ from launcher.grid.case import Buses
 from launcher.grid.model import DEAD, Grid
 from launcher.inputs.formats.elements import Element, Port, assemble, joined_to_nothing, star
 from launcher.inputs.formats.psse import transformers
-from launcher.inputs.formats.psse.records import Case, Record, read_records
+from launcher.inputs.formats.psse.records import Case, RawRecord, read_records
 from launcher.inputs.formats.psse.substations import read_switching, terminal
 
 LOAD_BUS, GENERATOR_BUS, SWING_BUS, ISOLATED = BUS_TYPES = range(1, 5)
@@ -113,8 +113,8 @@ class _Network:
             base_kv=self.bases_kv,
         )
 
-    def _bus_records(self, path: Path) -> dict[str, Record]:
-        records: dict[str, Record] = {}
+    def _bus_records(self, path: Path) -> dict[str, RawRecord]:
+        records: dict[str, RawRecord] = {}
         for record in self.case.sections["bus"]:
             if records.setdefault(str(record.whole("I", None)), record) is not record:
                 raise record.error(f"lists bus {record.whole('I')} a second time")
@@ -128,7 +128,7 @@ class _Network:
             label: records[str(bus)] for label, bus in self.switching.sections.items()
         }
 
-    def _ports(self, record: Record, kind: str, fields: str, name: str) -> list[Port]:
+    def _ports(self, record: RawRecord, kind: str, fields: str, name: str) -> list[Port]:
         """Where the equipment is connected, once the switches of substations have had their say."""
         # A minus sign marks the metered end.
         numbers, ports = [abs(record.whole(field, None)) for field in fields], []
@@ -142,7 +142,7 @@ class _Network:
             ports.append(Port(self.places[label or str(number)], closed=label is not None))
         return ports
 
-    def _sites(self, section: str, kind: str) -> list[tuple[Record, int]]:
+    def _sites(self, section: str, kind: str) -> list[tuple[RawRecord, int]]:
         """The section's equipment that is in service and connected, each with its bus."""
         records = [record for record in self.case.sections[section] if record.in_service]
         ports = [self._ports(record, kind, "I", record.text("ID", "1"))[0] for record in records]
@@ -208,7 +208,11 @@ class _Network:
             self._add(record, ports, admittance, transformers.OPEN_WINDINGS[status])
 
     def _add(
-        self, record: Record, ports: list[Port], admittance: Complexes | None, opened: Sequence[int]
+        self,
+        record: RawRecord,
+        ports: list[Port],
+        admittance: Complexes | None,
+        opened: Sequence[int],
     ) -> Element:
         isolated = [k for k, port in enumerate(ports) if self.types[port.bus] == ISOLATED]
         opened = (0, 1) if isolated and len(ports) == 2 else (*opened, *isolated)
@@ -240,7 +244,7 @@ class _Network:
             self.converters.append((name, bus))
             self.busy[bus] = True
 
-    def _add_injector(self, record: Record, ends: Sequence[Record]) -> None:
+    def _add_injector(self, record: RawRecord, ends: Sequence[RawRecord]) -> None:
         for end in ends:
             bus = self._ports(end, "", "I", "")[0].bus
             self.converters.append((f"{record.kind} {shown(record.text('NAME'))}", bus))

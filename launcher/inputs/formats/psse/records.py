@@ -52,14 +52,14 @@ SYSTEM_WIDE = re.compile(r"[A-Za-z]{2}")
 
 
 @dataclass(frozen=True, eq=False)
-class Record:
+class RawRecord:
     kind: str
     cells: list[str]
     columns: Mapping[str, int]
     path: Path
     line: int
     # The further lines of a record that has several.
-    parts: list["Record"] = field(default_factory=list)
+    parts: list["RawRecord"] = field(default_factory=list)
 
     def text(self, name: str, default: str = "") -> str:
         column = self.columns.get(name, len(self.cells))
@@ -101,13 +101,13 @@ class Record:
 class Case:
     version: int
     base_mva: float
-    sections: Mapping[str, list[Record]]
+    sections: Mapping[str, list[RawRecord]]
 
 
 def read_records(path: Path) -> Case:
     lines = read_text(path).split("\n")
     first = next((k for k, line in enumerate(lines) if line.strip()[:2] not in ("@!", "")), 0)
-    header = Record("header", _cells(lines[first]), _columns("header", 0), path, first + 1)
+    header = RawRecord("header", _cells(lines[first]), _columns("header", 0), path, first + 1)
     if not NUMBER.fullmatch(header.text("IC", "0")) or not header.cells:
         raise InputError("is not a PSS/E RAW file: it does not begin with IC, SBASE, REV", path)
     version = header.whole("REV")
@@ -119,7 +119,7 @@ def read_records(path: Path) -> Case:
     if (base_mva := header.number("SBASE", 100)) < 1 / LARGEST:
         raise header.error("must have a positive SBASE")
     # Two lines of title follow the header.
-    return Case(version, base_mva, _Reader(lines, first + 3, version, path).sections())
+    return Case(version, base_mva, _SectionReader(lines, first + 3, version, path).sections())
 
 
 def _cells(line: str) -> list[str]:
@@ -147,7 +147,7 @@ def _columns(kind: str, version: int) -> dict[str, int]:
     return {name: column for column, name in enumerate(names)}
 
 
-class _Reader:
+class _SectionReader:
     def __init__(self, lines: list[str], start: int, version: int, path: Path) -> None:
         self.version, self.path = version, path
         # The last comes first, so that they can be popped.
@@ -157,13 +157,13 @@ class _Reader:
             if line.strip() and not line.lstrip().startswith(("@!", "/"))
         ][::-1]
 
-    def sections(self) -> dict[str, list[Record]]:
+    def sections(self) -> dict[str, list[RawRecord]]:
         if self.version >= 34:
             while self.lines and SYSTEM_WIDE.match(self.lines[-1][1]):
                 self.lines.pop()
             if self.lines and _cells(self.lines[-1][1]) == ["0"]:
                 self.lines.pop()
-        sections: dict[str, list[Record]] = defaultdict(list)
+        sections: dict[str, list[RawRecord]] = defaultdict(list)
         for kind in (kind for kind, since in SECTIONS.items() if self.version >= since):
             # Some programs leave out the last sections, and the Q that should say so.
             if not self.lines and "switched shunt" in sections:
@@ -171,20 +171,20 @@ class _Reader:
             sections[kind] = [self._completed(record) for record in self._until_zero(kind)]
         return sections
 
-    def _next(self, kind: str) -> Record:
+    def _next(self, kind: str) -> RawRecord:
         if not self.lines:
             raise InputError(f"is cut short: it ends in the {kind} data, with no Q", self.path)
         number, line = self.lines.pop()
-        return Record(kind, _cells(line), _columns(kind, self.version), self.path, number)
+        return RawRecord(kind, _cells(line), _columns(kind, self.version), self.path, number)
 
-    def _until_zero(self, kind: str) -> Iterator[Record]:
+    def _until_zero(self, kind: str) -> Iterator[RawRecord]:
         while not (self.lines and _cells(self.lines[-1][1][:40]) in (["Q"], ["q"])):
             record = self._next(kind)
             if record.cells[0] == "0" and (len(record.cells) == 1 or "NAME" not in record.columns):
                 return
             yield record
 
-    def _completed(self, record: Record) -> Record:
+    def _completed(self, record: RawRecord) -> RawRecord:
         match record.kind:
             case "transformer":
                 kinds = ["impedances"] + ["winding"] * (3 if record.whole("K") else 2)

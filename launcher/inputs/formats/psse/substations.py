@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from launcher.grid.model import components
-from launcher.inputs.formats.psse.records import Record
+from launcher.inputs.formats.psse.records import RawRecord
 
 # How many other buses the terminal record of each type of equipment names.
 FAR_BUSES = {"B": 1, "2": 1, "3": 2}
@@ -21,13 +21,13 @@ Terminal = tuple[str, int, frozenset[int], str]
 
 
 @dataclass(frozen=True)
-class Switching:
+class NodeBreaker:
     # Equipment that is not on its bus: it is on the section with this label, or on none.
     moved: dict[Terminal, str | None] = field(default_factory=dict)
     # The bus from which each section is split off.
     sections: dict[str, int] = field(default_factory=dict)
     # Switches between two buses, with their labels.
-    couplers: list[tuple[Record, str, str]] = field(default_factory=list)
+    couplers: list[tuple[RawRecord, str, str]] = field(default_factory=list)
 
 
 def terminal(kind: str, bus: int, far_buses: Sequence[int], name: str) -> Terminal:
@@ -35,20 +35,20 @@ def terminal(kind: str, bus: int, far_buses: Sequence[int], name: str) -> Termin
     return "B" if kind == "2" else kind, bus, frozenset(far_buses), name
 
 
-def read_switching(substations: Sequence[Record]) -> Switching:
-    switching = Switching()
+def read_switching(substations: Sequence[RawRecord]) -> NodeBreaker:
+    switching = NodeBreaker()
     for substation in substations:
         _add(switching, substation.parts)
     return switching
 
 
-def _add(switching: Switching, records: Sequence[Record]) -> None:
+def _add(switching: NodeBreaker, records: Sequence[RawRecord]) -> None:
     nodes = {record.whole("NI"): record for record in records if record.kind == "node"}
     places = {number: place for place, number in enumerate(nodes)}
     buses = [node.whole("I") for node in nodes.values()]
     in_service = [node.in_service for node in nodes.values()]
 
-    def find(record: Record, name: str) -> int:
+    def find(record: RawRecord, name: str) -> int:
         if record.whole(name) not in places:
             raise record.error(f"names node {record.whole(name)}, which its substation lacks")
         return places[record.whole(name)]
@@ -81,7 +81,7 @@ def _add(switching: Switching, records: Sequence[Record]) -> None:
     switching.couplers.extend((one, labels[groups[a]], labels[groups[b]]) for one, a, b in couplers)
 
 
-def _terminal_of(record: Record) -> Terminal:
+def _terminal_of(record: RawRecord) -> Terminal:
     kind, rest = record.text("TYPE").upper(), [cell for cell in record.cells[3:] if cell]
     count = FAR_BUSES.get(kind, 0)
     far_buses = [int(record.parse(cell, "a bus")) for cell in rest[:count]]

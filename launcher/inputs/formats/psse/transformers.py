@@ -14,7 +14,7 @@ import numpy as np
 from agents.arrays import Complexes, Floats
 from launcher.grid.case import NO_IMPEDANCE
 from launcher.inputs.formats.elements import behind, star
-from launcher.inputs.formats.psse.records import Case, Record
+from launcher.inputs.formats.psse.records import Case, RawRecord
 
 CODES = range(1, 4)
 # For each value of STAT, the windings that are out of service.
@@ -26,7 +26,7 @@ Tables = Mapping[int, tuple[Floats, Complexes]]
 
 
 @dataclass(frozen=True)
-class Winding:
+class RawWinding:
     # In per unit of the bus's base voltage.
     ratio: float
     rating: float
@@ -47,9 +47,9 @@ def correction_tables(case: Case) -> Tables:
     return tables
 
 
-def windings_of(record: Record, bases_kv: Sequence[float]) -> list[Winding]:
+def windings_of(record: RawRecord, bases_kv: Sequence[float]) -> list[RawWinding]:
     code = record.whole("CW", 1, CODES)
-    windings: list[Winding] = []
+    windings: list[RawWinding] = []
     for part, base_kv in zip(record.parts[1:], bases_kv, strict=True):
         rated_kv = part.number("NOMV")
         if base_kv <= 0 and (code == 2 or (code == 3 and rated_kv)):
@@ -62,12 +62,12 @@ def windings_of(record: Record, bases_kv: Sequence[float]) -> list[Winding]:
             raise part.error(f"has the ratio {ratio:g}")
         # Of two windings, only the first has an angle.
         has_angle = len(bases_kv) == 3 or not windings
-        windings.append(Winding(ratio, rating, math.radians(part.number("ANG")) * has_angle))
+        windings.append(RawWinding(ratio, rating, math.radians(part.number("ANG")) * has_angle))
     return windings
 
 
 def admittance_of(
-    record: Record, windings: Sequence[Winding], base_mva: float, tables: Tables
+    record: RawRecord, windings: Sequence[RawWinding], base_mva: float, tables: Tables
 ) -> Complexes:
     factors = np.array(
         [_correction(part, w, tables) for part, w in zip(record.parts[1:], windings, strict=True)]
@@ -87,14 +87,14 @@ def admittance_of(
     return admittance
 
 
-def _own_base(record: Record, pair: str, base_mva: float) -> float:
+def _own_base(record: RawRecord, pair: str, base_mva: float) -> float:
     own_mva = record.parts[0].number(f"SBASE{pair}", base_mva)
     if own_mva < 1e-9:
         raise record.parts[0].error(f"must have a positive SBASE{pair}")
     return own_mva
 
 
-def _impedance(record: Record, pair: str, base_mva: float) -> complex:
+def _impedance(record: RawRecord, pair: str, base_mva: float) -> complex:
     code, line = record.whole("CZ", 1, CODES), record.parts[0]
     resistance, reactance = line.number(f"R{pair}"), line.number(f"X{pair}", None)
     if code == 1:
@@ -109,7 +109,7 @@ def _impedance(record: Record, pair: str, base_mva: float) -> complex:
     return complex(resistance, reactance) * base_mva / own_mva
 
 
-def _magnetising(record: Record, first: Winding, base_mva: float) -> complex:
+def _magnetising(record: RawRecord, first: RawWinding, base_mva: float) -> complex:
     given = record.pair("MAG1", "MAG2")
     if record.whole("CM", 1, CODES[:2]) == 1:
         return given
@@ -119,7 +119,7 @@ def _magnetising(record: Record, first: Winding, base_mva: float) -> complex:
     return complex(conductance, -math.sqrt(max(size**2 - conductance**2, 0))) / first.rating**2
 
 
-def _correction(part: Record, winding: Winding, tables: Tables) -> complex:
+def _correction(part: RawRecord, winding: RawWinding, tables: Tables) -> complex:
     if not (number := part.whole("TAB")):
         return 1
     if number not in tables:

@@ -15,13 +15,13 @@ STRETCHES = 150
 FLAG_FRAMES = 300
 
 
-class Curve(Struct, frozen=True):
+class Trend(Struct, frozen=True):
     name: str
     seconds: list[float]
     values: list[float]
 
 
-class Flagged(Struct, frozen=True):
+class FlaggedMeter(Struct, frozen=True):
     """A meter that was flagged in the last `FLAG_FRAMES` frames, and its last bad reading."""
 
     id: str
@@ -39,16 +39,16 @@ class RecentOutliers:
     since_frame: int
     blocks: tuple[tuple[int, Outliers], ...]
 
-    def ranked(self) -> list[Flagged]:
+    def ranked(self) -> list[FlaggedMeter]:
         """Those flagged most often come first."""
-        found: dict[str, Flagged] = {}
+        found: dict[str, FlaggedMeter] = {}
         for first, outliers in self.blocks:
             numbers = outliers.values, outliers.estimates, outliers.residuals
             frames = (first + outliers.frames).tolist()
             for name, frame, *last in zip(outliers.ids, frames, *numbers, strict=True):
                 if frame >= self.since_frame:
                     times = found[name].frames + 1 if name in found else 1
-                    found[name] = Flagged(name, times, frame, *map(float, last))
+                    found[name] = FlaggedMeter(name, times, frame, *map(float, last))
         return sorted(found.values(), key=lambda meter: (-meter.frames, meter.id))
 
 
@@ -74,10 +74,10 @@ class History:
         while self._outliers and self._last_frame(*self._outliers[0]) < self.count - FLAG_FRAMES:
             self._outliers.popleft()
 
-    def latency(self) -> Curve:
+    def latency(self) -> Trend:
         return self._curve("latency", self._latencies_ms[self._slots()], decimals=1)
 
-    def voltage(self, name: str, row: int, as_angle: bool) -> Curve:
+    def voltage(self, name: str, row: int, as_angle: bool) -> Trend:
         real, imaginary = self._points[self._slots(), row].astype(float).T
         if as_angle:
             return self._curve(name, np.degrees(np.arctan2(imaginary, real)), decimals=4)
@@ -93,10 +93,10 @@ class History:
     def _slots(self) -> Ints:
         return np.arange(max(0, self.count - self.capacity), self.count) % self.capacity
 
-    def _curve(self, name: str, values: Floats, decimals: int) -> Curve:
+    def _curve(self, name: str, values: Floats, decimals: int) -> Trend:
         picks = extremes(values, self.count - len(values))
         seconds = self._seconds[self._slots()[picks]]
-        return Curve(name, seconds.tolist(), values[picks].round(decimals).tolist())
+        return Trend(name, seconds.tolist(), values[picks].round(decimals).tolist())
 
 
 def extremes(values: Floats, first: int) -> Ints:

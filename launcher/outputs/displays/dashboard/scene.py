@@ -14,7 +14,7 @@ from launcher.job.tasks import Job
 from launcher.outputs.displays.dashboard.drawing import Drawing
 from launcher.outputs.displays.dashboard.history import FLAG_FRAMES, History
 from launcher.outputs.displays.health import health_of
-from launcher.outputs.displays.pulse import Pulse
+from launcher.outputs.displays.throughput import ThroughputWindow
 from launcher.outputs.results.frames import FrameBlock
 from launcher.outputs.results.roster import Roster
 
@@ -50,7 +50,7 @@ class Scene:
             }
         )
         self._lock = threading.Lock()
-        self._pulse, self._history = Pulse(), History(len(sketch.labels))
+        self._window, self._history = ThroughputWindow(), History(len(sketch.labels))
         self._latest: _Latest | None = None
         self._seen, self._due_s = (Roster(job), 0.0), 0.0
 
@@ -65,7 +65,7 @@ class Scene:
                     int(block.missing[last]),
                     block.points[last],
                 )
-            self._pulse.add(block, time.monotonic())
+            self._window.add(block, time.monotonic())
             self._history.add(block)
 
     def observe(self, roster: Roster, now_s: float) -> None:
@@ -78,7 +78,7 @@ class Scene:
         rows = np.flatnonzero(self._drawing.buses == bus).tolist()
         names = ["" if self._phases is None else self._phases[row] for row in rows]
         with self._lock:
-            latest, beat = self._latest, self._pulse.beat(time.monotonic())
+            latest, throughput = self._latest, self._window.measure(time.monotonic())
             latency = self._history.latency()
             curves = [
                 self._history.voltage(name, row, as_angle)
@@ -89,7 +89,7 @@ class Scene:
         return msgspec.json.encode(
             {
                 "run": self._run,
-                "beat": beat,
+                "beat": throughput,
                 "health": health_of(*self._seen),
                 "frame": None if latest is None else self._frame(latest, rows),
                 "latency": latency,

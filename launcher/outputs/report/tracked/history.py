@@ -49,7 +49,7 @@ class Voltages:
 
 
 @dataclass(eq=False)
-class Flagged:
+class FlagTally:
     """The flags that were read, by meter."""
 
     counts: Counter[str] = field(default_factory=Counter)
@@ -95,8 +95,8 @@ def read_voltages(folder: Path, rows: int, recorded: int) -> Voltages:
     return Voltages(times, np.array(magnitudes).reshape(-1, rows), recorded > most)
 
 
-def read_flagged(folder: Path) -> Flagged:
-    file, flagged, size = GrownFile(folder / "outliers.csv", OUTLIER_COLUMNS), Flagged(), 0
+def read_flagged(folder: Path) -> FlagTally:
+    file, flagged, size = GrownFile(folder / "outliers.csv", OUTLIER_COLUMNS), FlagTally(), 0
     for piece in file.pieces(MAX_OUTLIER_PIECES):
         columns = file.columns(piece, strict=False)
         ids, times, size = columns["id"], columns["time"], size + len(piece)

@@ -9,7 +9,7 @@ from launcher.outputs.report.prose import STATUS_WORDS
 from launcher.outputs.report.record import Record
 from launcher.outputs.report.tracked.figures import frame_statuses, voltage_band, voltage_map
 from launcher.outputs.report.tracked.history import (
-    Flagged,
+    FlagTally,
     Stretches,
     read_flagged,
     read_stretches,
@@ -64,7 +64,7 @@ def _headline_figures(record: Record, stretches: Stretches) -> str:
     return "".join(f"<li><b>{text}</b>{escape(name)}</li>" for name, text in figures.items())
 
 
-def _flagged_meters(flagged: Flagged, frames: int) -> str:
+def _flagged_meters(flagged: FlagTally, frames: int) -> str:
     caption, table = "No meter was flagged in any frame.", ""
     if count := len(flagged.counts):
         caption = f"{count:,} meter{'s were' if count > 1 else ' was'} flagged."
@@ -76,7 +76,7 @@ def _flagged_meters(flagged: Flagged, frames: int) -> str:
     return f'<section id="suspects"><h2>Meters flagged most</h2><p>{caption}</p>{table}</section>'
 
 
-def _table(flagged: Flagged, frames: int) -> str:
+def _table(flagged: FlagTally, frames: int) -> str:
     rows = []
     for name, seen in flagged.counts.most_common(MAX_METERS):
         count = min(round(seen / flagged.share_read), frames)

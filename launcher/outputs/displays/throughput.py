@@ -11,7 +11,7 @@ from launcher.outputs.results.frames import FrameBlock
 WINDOW_S = 5.0
 
 
-class Beat(Struct, frozen=True):
+class Throughput(Struct, frozen=True):
     """Rate and latency are of the frames that were not skipped, and None until some have come."""
 
     counts: dict[str, int]  # since the start, by status
@@ -21,7 +21,7 @@ class Beat(Struct, frozen=True):
     quiet_s: float | None = None  # since the last of them
 
 
-class Pulse:
+class ThroughputWindow:
     def __init__(self) -> None:
         self._counts: Counter[str] = Counter()
         # When each block came, and its latencies. Two stay however old, for a slow feed's sake.
@@ -34,9 +34,9 @@ class Pulse:
         while len(self._recent) > 2 and self._recent[0][0] < now_s - WINDOW_S:
             self._recent.popleft()
 
-    def beat(self, now_s: float) -> Beat:
+    def measure(self, now_s: float) -> Throughput:
         if not self._recent:
-            return Beat(dict(self._counts))
+            return Throughput(dict(self._counts))
         times_s, blocks = zip(*self._recent, strict=True)
         latencies_ms = np.concatenate(blocks)
         median_ms, p99_ms = np.percentile(latencies_ms, [50, 99]).tolist()
@@ -46,4 +46,4 @@ class Pulse:
             overdue_s = max(0.0, quiet_s - span_s / (len(blocks) - 1))
             rate_hz = (len(latencies_ms) - len(blocks[0])) / (span_s + overdue_s)
             rate_hz *= overdue_s < max(WINDOW_S, span_s)
-        return Beat(dict(self._counts), rate_hz, median_ms, p99_ms, quiet_s)
+        return Throughput(dict(self._counts), rate_hz, median_ms, p99_ms, quiet_s)
