@@ -19,8 +19,7 @@ from agents.equations.pool import Mix, Pool
 from agents.equations.switching import Switching, Topology
 from agents.equations.terms import Taps, Terms, is_tap
 from agents.memo import Memo
-from agents.models.linear import LinearModel
-from agents.models.phasor import PhasorModel
+from agents.models.protocol import Model
 from agents.models.rows import Rows
 
 LARGEST_VALUE = 1e15
@@ -80,7 +79,7 @@ class Metering(msgspec.Struct, frozen=True, dict=True, eq=False):
         require_indices("row_nodes", self.row_nodes, len(self.switching.node_sections))
         require_indices("row_gates", self.row_gates, len(self.switching.gates) + 1)
 
-    def rows(self, model: LinearModel | PhasorModel, readings: Floats) -> Rows:
+    def rows(self, model: Model, readings: Floats) -> Rows:
         """`readings` is frames × meters, with NaN for a missing one."""
         given = self._given(readings)
         form = self._last_form.recall(
@@ -91,7 +90,7 @@ class Metering(msgspec.Struct, frozen=True, dict=True, eq=False):
         values[:, self.assumptions.rows] = self.assumptions.values
         for pool, mix in zip(self.pools, form.choice.mixes, strict=True):
             values[:, pool.rows] = (mix.weights @ padded[:, pool.meters, None])[:, :, 0]
-        if isinstance(model, LinearModel):
+        if model.is_linear:
             return Rows(values - form.offsets, form.sigmas, form.coefficients, None, None)
         present = np.where(form.choice.present, values, np.nan)
         guesses, pulls = self.phasors.guesses(present), self.phasors.pulls(present)
@@ -105,19 +104,19 @@ class Metering(msgspec.Struct, frozen=True, dict=True, eq=False):
     def _controls(self) -> Ints:
         return np.array([*self.switching.meters, *self.taps.meters], np.int64)
 
-    def _form(self, model: LinearModel | PhasorModel, readings: Floats, given: Flags) -> _Form:
+    def _form(self, model: Model, readings: Floats, given: Flags) -> _Form:
         choice = self._choose(readings, given)
-        sigmas = np.tile(model.sigmas, (len(choice.present), 1))
+        sigmas = np.tile(model.own_rows.sigmas, (len(choice.present), 1))
         for pool, mix in zip(self.pools, choice.mixes, strict=True):
             sigmas[:, pool.rows] = np.sqrt(mix.weights**2 @ pool.sigmas**2)
         sigmas[~choice.present] = np.inf
-        coefficients: Any = model.coefficients[None]
+        coefficients: Any = model.own_rows.coefficients
         offsets = self.offsets
         if len(self.terms.targets):
-            numbers = np.concatenate([model.coefficients.view(np.float64), offsets])
+            numbers = np.concatenate([coefficients[0].view(np.float64), offsets])
             filled = self.terms.applied(numbers, self._factors(readings, choice))
             varied, offsets = np.split(filled, [len(numbers) - len(offsets)], axis=1)
-            coefficients = np.ascontiguousarray(varied).view(model.coefficients.dtype)
+            coefficients = np.ascontiguousarray(varied).view(coefficients.dtype)
         return _Form(choice, agreed(sigmas), coefficients, offsets)
 
     def missing(self, readings: Floats) -> Ints:

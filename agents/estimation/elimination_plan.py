@@ -97,11 +97,15 @@ def plan_elimination(
         size=len(known),
         fronts=interior.topped(places[~is_open], places[is_open], children),
         children=dict(zip(talk.place.children, children, strict=True)),
-        damping=DAMPING * (min(1.0, weakest_row) if weakest_row < NO_ROWS else 1e-6),
+        damping=damping_for(weakest_row),
     )
 
 
 NO_ROWS = 1e99
+
+
+def damping_for(weakest_row: float) -> float:
+    return DAMPING * (min(1.0, weakest_row) if weakest_row < NO_ROWS else 1e-6)
 
 
 def weakest_row(rows: Ints, entries: Floats, count: int) -> float:

@@ -15,17 +15,14 @@ from agents.estimation.elimination_plan import EliminationPlan
 from agents.estimation.identification import Inquiry, investigate
 from agents.estimation.newton import Decide, Iterates, iterate
 from agents.messages.task import Passes, Task
-from agents.models.costs import HUBER_WARM_UP
-from agents.models.linear import LinearModel
 from agents.models.objective import (
+    HUBER_WARM_UP,
     LEAST_SQUARES,
     Linearisation,
-    linearise,
     objective,
     usable,
     without,
 )
-from agents.models.phasor import PhasorModel
 from agents.models.rows import Rows
 from agents.numerics.normalised_residuals import WILD_SIGMAS, is_wild
 from agents.numerics.penalties import Penalty
@@ -85,16 +82,16 @@ class Solve:
     def residuals(self) -> Floats:
         if self._is_one_step and self.fit is not None and len(self.fit.step) == len(self.flagged):
             return self.fit.residuals
-        return linearise(self.task.model, self.state.z, self.rows)[0]
+        return self.task.model.linearise_frames(self.state.z, self.rows, False)[0]
 
     @property
     def _is_phasor(self) -> bool:
-        return isinstance(self.task.model, PhasorModel)
+        return self.task.model.is_polar
 
     @property
     def _is_one_step(self) -> bool:
         """Whether the pass that judges the meters gives the estimate too."""
-        is_linear = isinstance(self.task.model, LinearModel)
+        is_linear = self.task.model.is_linear
         return self.is_tracking and is_linear and self.task.method.penalty.name == "wls"
 
     @property
@@ -126,7 +123,7 @@ class Solve:
         """Flag readings such as kW among MW, at the start: no state may fit one well enough to
         judge it there. A flag that was a mistake is taken back when the meters are judged."""
         model = self.task.model
-        r, entries = linearise(model, self.state.z, self.rows, warming=True)
+        r, entries = model.linearise_frames(self.state.z, self.rows, warming=True)
         entries, r, _, _ = usable(Linearisation(entries, r, *np.zeros((2, len(r)))))
         for _ in range(MOST_SCREENINGS):
             fit = yield from assess(
@@ -154,9 +151,9 @@ class Solve:
         """The first steps, which are least squares or nearly so."""
         model, rows, place = self.task.model, self._rows_in_use(), (self.talk, self._plan)
         gentle = HUBER_WARM_UP if self._is_phasor and penalty.name != "wls" else LEAST_SQUARES
-        if isinstance(model, PhasorModel) and self.task.method.dc_start:
+        if model.dc_estimate is not None and self.task.method.dc_start:
             # A full step can overshoot a transmission grid's wide angles into another minimum.
-            masks = model.decoupled_entries, marked(model.size, self.passes.angles)
+            masks = model.dc_estimate.entries, marked(model.size, self.passes.angles)
             cost = objective(model, rows, gentle, warming=True)
             yield from iterate(*place, cost, self.state, frames, _one_step, masks)
         if self._is_phasor or (penalty.name != "wls" and self.passes.has_residuals):
@@ -204,7 +201,7 @@ class Solve:
         model, state, own = self.task.model, self.state, self.task.own
         z = self.task.start[None, : model.size] if self._is_one_step else state.z[frames]
         if self.passes.has_residuals:
-            r, entries = linearise(model, z, self.rows.of(frames))
+            r, entries = model.linearise_frames(z, self.rows.of(frames), False)
         else:
             entries, r, _, _ = objective(model, self.rows, LEAST_SQUARES).linearise(z, frames)
         entries, r, _, _ = usable(Linearisation(entries, r, *np.zeros((2, len(r)))))

@@ -10,9 +10,8 @@ from agents.free.contract import Algorithm
 from agents.free.jacobi import Rbj, Rgd, Rwls, Sync
 from agents.free.schur import Schur
 from agents.messages.task import AlgorithmName, Task
-from agents.models.costs import LocalCost
 
-ALGORITHMS: dict[AlgorithmName, Callable[[Task, LocalCost], Algorithm]] = {
+ALGORITHMS: dict[AlgorithmName, Callable[[Task], Algorithm]] = {
     "schur": Schur,
     "rbj": Rbj,
     "rwls": Rwls,

@@ -8,10 +8,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg.lapack import dtrtrs
 
 from agents.arrays import Floats, Ints, largest, positions
 from agents.free.contract import upper
-from agents.numerics.elimination import solve_upper, triangularise
+from agents.numerics.qr import Triangle, triangularise
 
 
 @dataclass(frozen=True)
@@ -44,9 +45,6 @@ class Boundary:
     def width(self, neighbour: int) -> int:
         return len(self._sides[neighbour].shared)
 
-    def places(self, rows: Ints, columns: Ints) -> Ints:
-        return columns * self._height + rows
-
     def keep(self, sender: int, rho: Floats, xi: Floats) -> None:
         side = self._sides[sender]
         self._flat[side.stack_places] = self._roots.ravel()[side.root_places] = xi
@@ -59,14 +57,14 @@ class Boundary:
         self._columns[-1, self._size :] = self._c - self._roots.dot(offsets)
         return largest(offsets)
 
-    def solve(self, own_places: Ints, own_triangle: Floats) -> Floats:
+    def solve(self, own: Triangle) -> Floats:
         """The step on the shared variables, given the area's own reduced rows."""
-        if not self._size:
+        if not (size := self._size):
             return np.empty(0)
-        self._flat[own_places] = own_triangle
+        self._columns[:size, :size], self._columns[size, :size] = own.transposed[0], own.c[0]
         stack = self._columns.copy().T
         triangularise(stack)
-        return solve_upper(stack, stack[: self._size, -1])
+        return np.asarray(dtrtrs(stack[:size, :size], stack[:size, -1])[0])
 
     def replies(self, z: Floats) -> tuple[dict[int, Floats], dict[int, Floats]]:
         """`rho` and `xi`: for each neighbour, all rows but its own, reduced to its variables."""
@@ -86,8 +84,8 @@ class Boundary:
         return _Side(
             shared=shared,
             band=slice(top, top + len(shared)),
-            stack_places=self.places(self._size + top + rows_up, columns[columns_up]),
+            stack_places=columns[columns_up] * self._height + self._size + top + rows_up,
             root_places=(top + rows_up) * len(self._roots) + top + columns_up,
             order=np.r_[np.setdiff1d(np.arange(self._size), columns), columns, self._size],
-            reply_places=self.places(skip + rows_up, skip + columns_up),
+            reply_places=(skip + columns_up) * self._height + skip + rows_up,
         )

@@ -10,17 +10,18 @@ from agents.arrays import Floats, Ints, largest
 from agents.free.contract import expect, upper
 from agents.messages.packet import Message
 from agents.messages.task import Neighbour, Task
-from agents.models.costs import LocalCost
+from agents.models.costs import local_cost
 
 
 class Rbj:
     """Algorithm 2: step on the last x, rho and xi heard from each neighbour, however old."""
 
-    def __init__(self, task: Task, cost: LocalCost) -> None:
+    def __init__(self, task: Task) -> None:
         self.z = task.start.copy()
         self.turn = 0
         self.unrest = math.inf
-        self._id, self._own, self._method, self._cost = task.id, task.own, task.method, cost
+        self._id, self._own, self._method = task.id, task.own, task.method
+        self._cost = local_cost(task.model, task.method.penalty)
         self._neighbours = {other.id: other for other in task.neighbours}
         self._sent_xi = {j: _triangle_of(o.theirs) for j, o in self._neighbours.items()}
         self._heard_xi = {j: _triangle_of(o.ours) for j, o in self._neighbours.items()}
@@ -128,9 +129,9 @@ class Rgd(Rbj):
 class Rwls(Rbj):
     """Resilient weighted least squares: xi is constant, and is sent only until acknowledged."""
 
-    def __init__(self, task: Task, cost: LocalCost) -> None:
-        super().__init__(task, cost)
-        self._hessian = cost.derivatives(self.z, "exact")[1]
+    def __init__(self, task: Task) -> None:
+        super().__init__(task)
+        self._hessian = self._cost.derivatives(self.z, "exact")[1]
 
     def update(self, absent: Collection[int]) -> None:
         # Without every xi the block is too soft, and a first step could throw x far off.
@@ -158,8 +159,8 @@ class Sync(Rbj):
     message always holds what the other side is waiting for.
     """
 
-    def __init__(self, task: Task, cost: LocalCost) -> None:
-        super().__init__(task, cost)
+    def __init__(self, task: Task) -> None:
+        super().__init__(task)
         self._next_x: dict[int, Floats] = {}
         self._answer = self._rho_to_send(), self._xi_to_send()
 

@@ -56,7 +56,7 @@ class Peer:
         self._passes_topic, self._called_to_passes = topic(task.id), False
         self._algorithm: Algorithm | None = None
         try:
-            self._algorithm = ALGORITHMS[task.method.algorithm](task, self._cost)
+            self._algorithm = ALGORITHMS[task.method.algorithm](task)
         except CostError as error:
             self._end("failed", str(error))
 

@@ -10,18 +10,16 @@ from collections.abc import Collection
 
 import numpy as np
 
-from agents.arrays import Flags, Floats, largest, sum_by
+from agents.arrays import Floats, largest
+from agents.estimation.elimination_plan import damping_for, weakest_row
 from agents.free.boundary import Boundary
 from agents.free.contract import expect
 from agents.free.warm_up import WarmUp
 from agents.messages.packet import Message
 from agents.messages.task import Task
-from agents.models.costs import LocalCost
-from agents.models.phasor import PhasorModel
-from agents.numerics.elimination import Elimination
+from agents.models.objective import CAUTIOUS_SINKING, EVERY_FRAME, ONE_FRAME, objective
+from agents.numerics.qr import Interior, Triangle, factorise, substitute
 
-# Keeps an area solvable before it has heard from anyone, and vanishes at a fixed point.
-DAMPING = 1e-3
 # Power-flow equations are linear enough over this many per unit or radians.
 MAX_PHASOR_STEP = 0.3
 # Warm-up steps: for power-flow equations, with and without waiting; and for anything else.
@@ -30,28 +28,28 @@ MAX_ATTEMPTS = 40
 
 
 class Schur:
-    def __init__(self, task: Task, cost: LocalCost) -> None:
+    def __init__(self, task: Task) -> None:
         self.z = task.start.copy()
         self.turn = 0
         self.unrest = math.inf
-        self._id, self._own, self._cost = task.id, task.own, cost
-        self._modelled = task.model.size
-        self._is_phasor = isinstance(task.model, PhasorModel)
-        self._start = task.start
-        self._waits = self._is_phasor and task.method.on_tree
+        model, method = task.model, task.method
+        self._id, self._own, self._start, self._model = task.id, task.own, task.start, model
+        self._cost = objective(model, model.own_rows, method.penalty, sinking=CAUTIOUS_SINKING)
+        self._waits = model.is_polar and method.on_tree
         if self._waits:
             self._warm_up = WarmUp(WAITED_STEPS, [other.id for other in task.neighbours])
         else:
-            self._warm_up = WarmUp(UNWAITED_STEPS if self._is_phasor else PLAIN_STEPS, [])
-        self._first_entries, self._first_variables = _first_step_masks(task)
+            self._warm_up = WarmUp(UNWAITED_STEPS if model.is_polar else PLAIN_STEPS, [])
+        # From a flat start, a full step can overshoot a transmission grid's wide angles into
+        # another minimum.
+        self._dc = model.dc_estimate if self._waits and method.dc_start else None
         self._marks: dict[int, int] | None = None
         self._boundary = Boundary({other.id: other.shared for other in task.neighbours})
-        self._elimination = Elimination(
-            cost.pattern, cost.row_count, len(self.z), self._boundary.variables
-        )
-        rows, columns, self._reduced_there = self._elimination.root.leftover()
-        self._reduced_here = self._boundary.places(rows, columns)
-        self._damping = DAMPING * min(1.0, self._weakest_row())
+        entries, right = self._cost.rows(self.z[None, : model.size], warming=True)
+        self._damping = damping_for(weakest_row(model.pattern[0], entries[0], right.size))
+        kept = self._boundary.variables
+        interior = Interior(model.pattern, right.size, kept, np.arange(len(self.z)))
+        self._fronts = interior.topped(kept[:0], kept, [])
         self._rho: dict[int, Floats] = {}
         self._xi: dict[int, Floats] = {}
         self.update([])
@@ -93,7 +91,7 @@ class Schur:
         warm_up.do_without(absent)
         if warm_up.may_step:
             self._boundary.recentre(self.z)
-            self.z += self._solve() * (self._first_variables if warm_up.is_at_start else 1.0)
+            self.z += self._solve()
             warm_up.stepped()
         elif warm_up.marks() == self._marks:
             return
@@ -103,43 +101,28 @@ class Schur:
 
     def _trusted_step(self) -> tuple[Floats, float]:
         """The step to take, and how long the full one would have been."""
+        modelled = None, slice(self._model.size)
         for _ in range(MAX_ATTEMPTS):
             step = self._solve()
             length = largest(step)
-            if self._is_phasor and length > MAX_PHASOR_STEP:
+            if self._model.is_polar and length > MAX_PHASOR_STEP:
                 step *= MAX_PHASOR_STEP / length
-            if self._cost.accept(self.z[: self._modelled], step[: self._modelled]):
+            if self._cost.advance(self.z[modelled], step[modelled], ONE_FRAME, EVERY_FRAME):
                 return step, length
         return np.zeros(len(self.z)), length
 
-    def _weakest_row(self) -> float:
-        """The scale of the cost, so that damping stays negligible in any units."""
-        entries, _ = self._cost.rows(self.z[: self._modelled], warming=True)
-        squares = sum_by(self._cost.pattern[0], entries * entries, self._cost.row_count)
-        return math.sqrt(squares[squares > 0].min()) if squares.any() else 1e-6
-
     def _solve(self) -> Floats:
-        entries, right = self._cost.rows(self.z[: self._modelled], not self._warm_up.is_over)
-        if self._waits and self._warm_up.is_at_start:
-            entries = entries * self._first_entries
-        self._elimination.reduce(entries, right, self._damping)
-        reduced = self._elimination.root.buffer[self._reduced_there]
-        return self._elimination.complete(self._boundary.solve(self._reduced_here, reduced))
+        size, dc = self._model.size, self._dc if self._warm_up.is_at_start else None
+        entries, right = self._cost.rows(self.z[None, :size], not self._warm_up.is_over)
+        factors: list[Triangle] = []
+        entries = entries if dc is None else entries * dc.entries
+        factorise(self._fronts, factors, entries, right, self._damping)
+        top, step = self._fronts[-1], np.zeros(len(self.z))
+        step[top.rest] = self._boundary.solve(factors[-1].past(len(top.pivots)))
+        substitute(self._fronts, factors, step[None])
+        return step if dc is None else step * np.pad(dc.variables, (0, len(step) - size))
 
     def _write_replies(self) -> None:
         self._rho, self._xi = self._boundary.replies(self.z)
         self._marks = self._warm_up.marks()
         self.turn += 1
-
-
-def _first_step_masks(task: Task) -> tuple[Flags | bool, Flags | bool]:
-    """Which entries of the Jacobian count in the first step, and which variables it moves.
-
-    From a flat start, a full step can overshoot a transmission grid's wide angles into another
-    minimum. There the first step is a DC estimate, of the angles alone.
-    """
-    model = task.model
-    if not (task.method.dc_start and isinstance(model, PhasorModel)):
-        return True, True
-    angles = model.angles[model.angles < model.size]
-    return model.decoupled_entries, np.isin(np.arange(len(task.start)), angles)

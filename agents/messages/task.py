@@ -6,7 +6,7 @@ from msgspec import Meta, Struct
 
 from agents.arrays import Floats, Ints, require_indices, require_same_length
 from agents.equations.metering import Metering
-from agents.models import Model
+from agents.models.stored import StoredModel
 from agents.numerics.penalties import Curvature, Penalty, Positive
 from agents.sources.addresses import LiveSources
 
@@ -110,7 +110,7 @@ class Task(Struct, frozen=True, eq=False, omit_defaults=True):
     id: AreaId
     own: Count
     start: Floats
-    model: Model
+    model: StoredModel
     neighbours: tuple[Neighbour, ...]
     # The most hops from here to any area that news can reach.
     reach: Count

@@ -3,12 +3,13 @@
 import importlib
 import sys
 from functools import cached_property, reduce
-from typing import Any
+from typing import Any, Self
 
 import msgspec
 import numpy as np
 
 from agents.arrays import Floats, Ints
+from agents.models.rows import Rows
 
 MAX_VARIABLES = 2000
 
@@ -31,6 +32,9 @@ class CustomModel(msgspec.Struct, frozen=True, dict=True, eq=False, tag="custom"
     search_path: str
     parameters: dict[str, Any]
     arrays: dict[str, Any]
+
+    is_linear = is_polar = False
+    dc_estimate = None
 
     def __post_init__(self) -> None:
         if not 0 < self.size <= MAX_VARIABLES:
@@ -75,8 +79,22 @@ class CustomModel(msgspec.Struct, frozen=True, dict=True, eq=False, tag="custom"
         count = self.size if self.count is None else self.count
         return np.divmod(np.arange(count * self.size), self.size)
 
+    @cached_property
+    def own_rows(self) -> Rows:
+        shape = 1, self.count or 0
+        return Rows(np.zeros(shape), np.ones(shape), np.zeros((1, 0)), None, None)
+
     def residuals(self, z: Floats) -> Floats:
         return self.call("residuals", z, (self.count or 0,))
 
-    def linearise(self, z: Floats, warming: bool = False) -> tuple[Floats, Floats]:
-        return self.residuals(z), self.call("jacobian", z, (self.count or 0, self.size)).ravel()
+    def linearise_frames(self, z: Floats, rows: Rows, warming: bool) -> tuple[Floats, Floats]:
+        r, jacobian = self.residuals(z[0]), self.call("jacobian", z[0], (self.count or 0, z.size))
+        return r / rows.sigmas, (jacobian / rows.sigmas.T).reshape(1, -1)
+
+    def take(self, rows: Ints, columns: Ints) -> Self:
+        if len(rows) != (self.count or 0) or not np.array_equal(columns, np.arange(self.size)):
+            raise CostError(f"{self.name} is one function, and cannot be cut")
+        return self
+
+    def unweighted(self) -> Self:
+        return self

@@ -28,6 +28,9 @@ class LinearModel(msgspec.Struct, frozen=True, dict=True, eq=False, tag="linear"
     values: Floats
     sigmas: Floats
 
+    is_linear, is_polar = True, False
+    dc_estimate = None
+
     def __post_init__(self) -> None:
         require_same_length(rows=self.rows, columns=self.columns, coefficients=self.coefficients)
         require_same_length(values=self.values, sigmas=self.sigmas)
@@ -42,12 +45,7 @@ class LinearModel(msgspec.Struct, frozen=True, dict=True, eq=False, tag="linear"
 
     @property
     def pattern(self) -> tuple[Ints, Ints]:
-        """The row and column of each entry of the Jacobian."""
         return self.rows, self.columns
-
-    @cached_property
-    def _entries(self) -> Floats:
-        return self.coefficients / self.sigmas[self.rows]
 
     def predict(self, z: Floats) -> Floats:
         return sum_by(self.rows, self.coefficients * z[self.columns], self.count)
@@ -57,10 +55,9 @@ class LinearModel(msgspec.Struct, frozen=True, dict=True, eq=False, tag="linear"
 
     def linearise(self, z: Floats, warming: bool = False) -> tuple[Floats, Floats]:
         """The residuals, and the Jacobian's entries in the order of `pattern`."""
-        return self.residuals(z), self._entries
+        return self.residuals(z), self.coefficients / self.sigmas[self.rows]
 
     def linearise_frames(self, z: Floats, rows: Rows, warming: bool) -> tuple[Floats, Floats]:
-        """`linearise` for a row of z in each frame. Frames with one Jacobian share its entries."""
         coefficients = rows.coefficients.real
         predicted = sum_by(self.rows, coefficients * z.take(self.columns, 1), self.count)
         entries = coefficients / rows.sigmas.take(self.rows, 1)
@@ -70,8 +67,10 @@ class LinearModel(msgspec.Struct, frozen=True, dict=True, eq=False, tag="linear"
     def own_rows(self) -> Rows:
         return Rows(self.values[None], self.sigmas[None], self.coefficients[None], None, None)
 
+    def unweighted(self) -> Self:
+        return msgspec.structs.replace(self, sigmas=np.ones(self.count))
+
     def take(self, rows: Ints, columns: Ints) -> Self:
-        """Only these rows, over these variables, which must include all that the rows touch."""
         kept, new_rows = entries_of_rows(self.rows, rows)
         return type(self)(
             size=len(columns),

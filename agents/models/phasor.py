@@ -24,6 +24,7 @@ from agents.arrays import (
     require_same_length,
     sum_by,
 )
+from agents.models.protocol import DcEstimate
 from agents.models.rows import Rows
 
 DEGREES_PER_RADIAN = 180 / np.pi
@@ -81,6 +82,8 @@ class PhasorModel(
     returns: Ints | None = None
     rectangular: Ints | None = None
 
+    is_linear, is_polar = False, True
+
     def __post_init__(self) -> None:
         require_same_length(magnitudes=self.magnitudes, angles=self.angles)
         require_same_length(
@@ -112,27 +115,18 @@ class PhasorModel(
 
     @cached_property
     def pattern(self) -> tuple[Ints, Ints]:
-        """The row and column of each entry of the Jacobian, sorted by row."""
         return np.repeat(self.term_rows, 2)[self._free], self._slots[self._free]
 
     @cached_property
-    def inductive_rows(self) -> Flags:
-        """The power meters at which reactance rules, as a DC estimate assumes."""
+    def dc_estimate(self) -> DcEstimate:
+        """Of the power meters at which reactance rules, it keeps active power by angle alone."""
         excess = 2 * np.abs(self.coefficients.real) - np.abs(self.coefficients.imag)
-        is_power = IS_POWER[self.readings]
-        is_power &= (self._returns == GROUND) & ~self._is_rectangular[self.sites]
-        return np.asarray(is_power & (sum_by(self.term_rows, excess, self.count) <= 0))
-
-    @cached_property
-    def decoupled_entries(self) -> Flags:
-        """The entries to keep for a DC estimate: of inductive rows, active power by angle alone."""
+        inductive = IS_POWER[self.readings] & (sum_by(self.term_rows, excess, self.count) <= 0)
+        inductive &= (self._returns == GROUND) & ~self._is_rectangular[self.sites]
         rows, by_angle = self.pattern[0], self._free % 2 == 1
-        kept = by_angle & (self.readings[rows] == Reading.ACTIVE)
-        return np.asarray(kept | ~self.inductive_rows[rows])
-
-    @property
-    def power_count(self) -> int:
-        return len(self._powers)
+        kept = by_angle & (self.readings[rows] == Reading.ACTIVE) | ~inductive[rows]
+        angles = marked(self.size, self.angles[self.angles < self.size])
+        return DcEstimate(kept, angles, len(self._powers), int(inductive.sum()))
 
     @cached_property
     def _returns(self) -> Ints:
@@ -216,10 +210,6 @@ class PhasorModel(
             lengths[..., nodes] = directions[..., nodes] = 1
         return voltages, directions, lengths
 
-    def predict(self, z: Floats) -> Floats:
-        """h(z), with each angle given within half a turn of its measured value."""
-        return self.residuals(z) * self.sigmas + self.values
-
     def residuals(self, z: Floats) -> Floats:
         return np.asarray(self._read(self.voltages(z[None]), self.own_rows, warming=False)[0][0])
 
@@ -282,8 +272,10 @@ class PhasorModel(
             slopes, errors = slopes * aimed, errors * aimed
         return errors / rows.sigmas, phasors, slopes
 
+    def unweighted(self) -> Self:
+        return msgspec.structs.replace(self, sigmas=np.ones(self.count))
+
     def take(self, rows: Ints, columns: Ints) -> Self:
-        """Only these rows, over these variables, which must include all that the rows touch."""
         kept, new_rows = entries_of_rows(self.term_rows, rows)
         nodes = np.union1d(self.term_nodes[kept], self.sites[rows])
         slots = np.concatenate([self.magnitudes[nodes], self.angles[nodes]])

@@ -11,8 +11,7 @@ import numpy as np
 from scipy.linalg.lapack import dtrtri
 
 from agents.arrays import Floats, Ints
-from agents.numerics.elimination import triangularise
-from agents.numerics.qr import Front, Triangle, lower
+from agents.numerics.qr import Front, Triangle, lower, triangularise
 
 WIDE = 3
 

@@ -9,21 +9,18 @@ DENSE_VARIABLES = 64
 BLOCK_VARIABLES = 32
 
 
-def elimination_blocks(
-    pattern: tuple[Ints, Ints], private: Ints, size: int, leaders: Ints | None = None
-) -> list[Ints]:
+def elimination_blocks(pattern: tuple[Ints, Ints], private: Ints, leaders: Ints) -> list[Ints]:
     """Subtrees of a minimum-degree elimination tree, children before their parents.
 
     Variables that have the same one of the `leaders` stay together.
     """
     if len(private) <= DENSE_VARIABLES:
         return [private]
-    leaders = np.arange(size) if leaders is None else leaders
     followers: dict[int, list[int]] = {}
     for variable, leader in zip(private.tolist(), leaders[private].tolist(), strict=True):
         followers.setdefault(leader, []).append(variable)
     nodes = np.array(list(followers))
-    order, parents = _elimination_tree((pattern[0], leaders[pattern[1]]), nodes, size)
+    order, parents = _elimination_tree((pattern[0], leaders[pattern[1]]), nodes, len(leaders))
     members = [followers[leader] for leader in nodes[order].tolist()]
     blocks = []
     for node, parent in enumerate(parents.tolist()):

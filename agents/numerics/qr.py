@@ -12,13 +12,15 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg.lapack import dtpmqrt, dtpqrt, dtrtrs
+from scipy.linalg.lapack import dgeqrf, dgeqrt, dtpmqrt, dtpqrt, dtrtrs
 
 from agents.arrays import Floats, Ints, entries_of_rows
 from agents.numerics.ordering import elimination_blocks
 
 # An area's own rows join its children's triangles directly, unless those add this many variables.
 MERGED_VARIABLES = 24
+# From about here on, LAPACK's recursive QR is the quicker one.
+BLOCKED_QR_SIZE = 72
 
 
 class Triangle(NamedTuple):
@@ -69,7 +71,7 @@ class Interior:
         self.size, self.kept, self._pattern = len(leaders), kept, pattern
         is_private = np.ones(self.size, bool)
         is_private[kept] = False
-        blocks = elimination_blocks(pattern, np.flatnonzero(is_private), self.size, leaders)
+        blocks = elimination_blocks(pattern, np.flatnonzero(is_private), leaders)
         order, last = np.concatenate([*blocks, kept]), len(blocks) - 1
         block_of = np.full(self.size, last)
         for number, block in enumerate(blocks):
@@ -200,6 +202,14 @@ def decrease(fronts: Sequence[Front], factors: Sequence[Triangle]) -> Floats:
     """These pivots' share of |M·δ|², which is twice the fall in cost that the step promises."""
     tops = [c[:, : len(front.pivots)] for front, (_, c) in zip(fronts, factors, strict=True)]
     return np.asarray(np.square(np.concatenate(tops, axis=1)).sum(axis=1))
+
+
+def triangularise(matrix: Floats) -> None:
+    """Overwrite the upper triangle of a dense column-major matrix with the R of its QR."""
+    if min(matrix.shape) < BLOCKED_QR_SIZE:
+        dgeqrf(matrix, 32 * matrix.shape[1], True)
+    else:
+        dgeqrt(8 if matrix.shape[1] < 200 else 16, matrix, True)
 
 
 @lru_cache(maxsize=256)

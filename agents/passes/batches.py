@@ -16,7 +16,7 @@ from agents.estimation.elimination_plan import (
 from agents.estimation.solve import Solve
 from agents.messages.packet import WrongShapeError
 from agents.messages.task import Passes, Task
-from agents.models.objective import LEAST_SQUARES, objective, rows_of
+from agents.models.objective import LEAST_SQUARES, objective
 from agents.models.rows import Rows
 from agents.numerics.qr import Interior
 from agents.tree.conversation import Conversation, Parcel, Program
@@ -144,6 +144,6 @@ class Batches:
     @cached_property
     def _weakest_row(self) -> float:
         model = self._task.model
-        cost = objective(model, rows_of(model), LEAST_SQUARES, warming=True)
+        cost = objective(model, model.own_rows, LEAST_SQUARES, warming=True)
         entries = cost.linearise(self._task.start[None, : model.size], np.arange(1)).entries
         return weakest_row(model.pattern[0], entries[0], self._row_count)

@@ -10,7 +10,6 @@ from agents.messages.task import Task
 from agents.messages.telemetry import Assessment, Report, State
 from agents.models.costs import local_cost
 from agents.models.custom import CostError
-from agents.models.objective import rows_of
 from agents.passes.peer import PassPeer
 from netem.schedule import Schedule
 
@@ -28,7 +27,7 @@ class SnapshotPeer(PassPeer):
         now_s: float = 0.0,
     ) -> None:
         super().__init__(task, run, schedule, seed, incarnation, now_s)
-        self._batches.open(FRAME, rows_of(task.model))
+        self._batches.open(FRAME, task.model.own_rows)
         # A solve of the whole problem stands, whatever befalls the tree afterwards.
         self._whole: Solve | None = None
         self._solve = self._batches.solve_of(FRAME)

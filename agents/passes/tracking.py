@@ -8,7 +8,6 @@ from agents.arrays import Floats
 from agents.estimation.solve import Solve
 from agents.messages.task import Task
 from agents.messages.telemetry import Finished, Order, Report, State
-from agents.models.custom import CustomModel
 from agents.passes.peer import PassPeer
 from netem.schedule import Schedule
 
@@ -28,7 +27,7 @@ class TrackingPeer(PassPeer):
         now_s: float = 0.0,
     ) -> None:
         super().__init__(task, run, schedule, seed, incarnation, now_s)
-        assert task.tracking is not None and not isinstance(task.model, CustomModel)
+        assert task.tracking is not None
         self._model, self._metering = task.model, task.tracking.metering
         self._readings: dict[int, Floats] = {}
         self._results: dict[int, Finished] = {}

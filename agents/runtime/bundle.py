@@ -8,6 +8,7 @@ from msgspec import Meta, Struct
 
 from agents.arrays import from_plain, to_plain
 from agents.messages.task import Task
+from agents.models.stored import is_in_first_format
 from agents.numerics.penalties import Positive
 from netem.schedule import Schedule
 
@@ -72,6 +73,11 @@ class _Version(Struct):
 # Made at import, so that a fork server makes them once for all its agents.
 _VERSION_DECODER = msgspec.json.Decoder(_Version)
 _DECODER = msgspec.json.Decoder(Bundle, dec_hook=from_plain)
+
+
+def format_of(task: Task) -> Literal[1, 2]:
+    """The oldest format that holds the task, so that an agent refuses what it would misread."""
+    return 1 if task.passes is None and is_in_first_format(task.model) else 2
 
 
 def encode(bundle: Bundle) -> bytes:

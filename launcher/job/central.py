@@ -1,14 +1,12 @@
 """The central solver. It serves `--verify` and tests, and never feeds a run's answer."""
 
-from collections.abc import Iterable
-
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from agents.arrays import Floats, largest
 from agents.models.costs import local_cost
-from agents.models.phasor import PhasorModel
+from agents.models.objective import CAUTIOUS_SINKING, EVERY_FRAME, ONE_FRAME, objective
 from agents.numerics.penalties import Penalty
 from launcher.job.settings import Settings
 from launcher.problems.parts import Problem
@@ -32,45 +30,57 @@ class WholeCost:
         weighted = problem.unweighted() if settings.unweighted else problem
         self.penalty = Penalty(settings.cost, float(settings.nu), float(settings.delta))
         self.size = len(problem.start)
-        self.terms = [
-            (part.columns, local_cost(part.model, self.penalty)) for part in weighted.parts.values()
-        ]
+        self.parts = list(weighted.parts.values())
+        self.terms = [(part.columns, local_cost(part.model, self.penalty)) for part in self.parts]
 
     def value(self, x: Floats) -> float:
         return sum(cost.value(x[columns]) for columns, cost in self.terms)
 
-    def rows(self, x: Floats, warming: bool) -> tuple[sparse.csc_array, Floats]:
-        """M and b, for which the Newton step minimises |M·δ − b|²."""
-        entries, rights = zip(
-            *(cost.rows(x[columns], warming) for columns, cost in self.terms), strict=True
-        )
-        tops = np.cumsum([0, *map(len, rights)])
-        rows = _joined(cost.pattern[0] + tops[k] for k, (_, cost) in enumerate(self.terms))
-        columns = _joined(columns[cost.pattern[1]] for columns, cost in self.terms)
-        matrix = sparse.csc_array((_joined(entries), (rows, columns)), (tops[-1], self.size))
-        return matrix, _joined(rights)
+
+class WholeRows:
+    """The rows of a Newton step for all the areas at once: δ minimises |M·δ − b|²."""
+
+    def __init__(self, whole: WholeCost) -> None:
+        self._costs = {
+            part: objective(part.model, part.model.own_rows, whole.penalty, False, CAUTIOUS_SINKING)
+            for part in whole.parts
+        }
+
+    def at(self, x: Floats, warming: bool) -> tuple[sparse.csc_array, Floats]:
+        """M and b."""
+        bands, rights = [], []
+        for part, cost in self._costs.items():
+            entries, right = cost.rows(x[None, part.columns], warming)
+            rows, columns = part.model.pattern
+            places = rows, part.columns[columns]
+            bands.append(sparse.coo_array((entries[0], places), (right.size, len(x))))
+            rights.append(right[0])
+        return sparse.csc_array(sparse.vstack(bands)), np.concatenate(rights)
 
     def accept(self, x: Floats, step: Floats) -> bool:
-        verdicts = [cost.accept(x[columns], step[columns]) for columns, cost in self.terms]
+        verdicts = [
+            cost.advance(x[None, part.columns], step[None, part.columns], ONE_FRAME, EVERY_FRAME)
+            for part, cost in self._costs.items()
+        ]
         return all(verdicts)
 
 
 def solve_centrally(problem: Problem, settings: Settings) -> Floats:
     """The optimum, by a damped primal-dual Newton iteration from the problem's start."""
     whole = WholeCost(problem, settings)
-    x = problem.start.copy()
-    if any(isinstance(part.model, PhasorModel) for part in problem.parts.values()):
-        x = _warm_up(whole, x)
-    elif all(cost.is_linear for _, cost in whole.terms):
-        x += least_squares(*whole.rows(x, warming=True))
+    rows, x = WholeRows(whole), problem.start.copy()
+    if any(part.model.is_polar for part in whole.parts):
+        x = _warm_up(rows, x)
+    elif problem.is_linear:
+        x += least_squares(*rows.at(x, warming=True))
     last_length = np.inf
     for _ in range(MAX_ITERATIONS):
-        step = least_squares(*whole.rows(x, warming=False))
+        step = least_squares(*rows.at(x, warming=False))
         length = largest(step) / max(1.0, largest(x))
         if length < DONE_STEP or last_length <= length < NOISY_STEP:
             return x + step
         last_length = length
-        if whole.accept(x, step):
+        if rows.accept(x, step):
             x = _descend(whole, x, step)
     raise NoOptimumError(f"the central solver did not settle in {MAX_ITERATIONS} iterations")
 
@@ -96,9 +106,9 @@ def least_squares(matrix: sparse.csc_array, right: Floats) -> Floats:
     return np.asarray(solved[height:] / scales)
 
 
-def _warm_up(whole: WholeCost, x: Floats) -> Floats:
+def _warm_up(rows: WholeRows, x: Floats) -> Floats:
     for _ in range(MAX_WARM_ITERATIONS):
-        step = least_squares(*whole.rows(x, warming=True))
+        step = least_squares(*rows.at(x, warming=True))
         x = x + step * MAX_PHASOR_STEP / max(largest(step), MAX_PHASOR_STEP)
         if largest(step) < 1e-4:
             break
@@ -112,7 +122,3 @@ def _descend(whole: WholeCost, x: Floats, step: Floats) -> Floats:
             break
         step = step / 2
     return x + step
-
-
-def _joined(arrays: Iterable[np.ndarray]) -> np.ndarray:
-    return np.concatenate(list(arrays))

@@ -6,7 +6,6 @@ few crossings in all. So passes are chosen unless the links are too slow for the
 
 from dataclasses import dataclass
 
-from agents.models.linear import LinearModel
 from launcher.job.routing import Routes
 from launcher.job.settings import Settings
 from launcher.problems.parts import Problem
@@ -36,8 +35,8 @@ def chosen_exchange(
 ) -> str:
     if settings.exchange == "passes" or settings.reject_outliers:
         return "passes"
-    is_linear = all(isinstance(part.model, LinearModel) for part in problem.parts.values())
-    passes = PASSES_OF_LINEAR_LEAST_SQUARES if is_linear and settings.cost == "wls" else PASSES
+    is_quadratic = problem.is_linear and settings.cost == "wls"
+    passes = PASSES_OF_LINEAR_LEAST_SQUARES if is_quadratic else PASSES
     radius = max(min(tree.reach[area] for area in island) for island in tree.components())
     hop_s = max(_hop_s(faults, tree.width, pace) for faults in all_faults(schedule))
     # Whatever is done before the last outage ends may have to be done again.

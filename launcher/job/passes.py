@@ -4,7 +4,6 @@ import numpy as np
 
 from agents.arrays import Flags, Ints
 from agents.messages.task import AreaMap, Passes
-from agents.models.linear import LinearModel
 from agents.models.phasor import PhasorModel
 from launcher.job.exchange import all_faults
 from launcher.job.routing import Routes
@@ -41,7 +40,6 @@ def passes_of(
         tol = min(tol, max(tol / ROBUST_MARGIN, ROBUST_TOL))
     delay_s = max(faults.delay_ms + faults.jitter_ms for faults in all_faults(schedule)) / 1000
     judges = problem.nodes is not None and not settings.unweighted
-    is_linear = all(isinstance(part.model, LinearModel) for part in parts.values())
     return {
         area: Passes(
             at_once=at_once,
@@ -54,7 +52,7 @@ def passes_of(
             counts=counts[part.columns],
             leaders=_leaders(part, problem.nodes),
             angles=np.flatnonzero(is_angle[part.columns]),
-            is_linear=is_linear,
+            is_linear=problem.is_linear,
             has_residuals=has_residuals,
             outlier_threshold=outlier_threshold(tops[-1]) if judges else None,
             rejects_outliers=settings.reject_outliers,

@@ -13,7 +13,6 @@ from functools import cached_property
 import numpy as np
 
 from agents.arrays import Ints, group
-from agents.models.linear import LinearModel
 from launcher.problems.parts import Part, Problem
 
 # Past this many variables on one link, a tree's dense updates cost more than they save.
@@ -142,7 +141,7 @@ def _effort(tree: Routes) -> float:
 
 
 def _is_anchored(part: Part) -> bool:
-    if not isinstance(part.model, LinearModel):
+    if not part.model.is_linear:
         return False
     rows, columns = part.model.pattern
     direct = np.unique(columns[np.bincount(rows)[rows] == 1])

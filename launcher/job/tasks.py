@@ -3,17 +3,15 @@
 import secrets
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING
 
 import msgspec
 import numpy as np
 
 from agents.arrays import Ints, positions
 from agents.messages.task import Method, Neighbour, Task
-from agents.models.linear import LinearModel
-from agents.models.phasor import PhasorModel
 from agents.numerics.penalties import Penalty
-from agents.runtime.bundle import Bundle, Connections
+from agents.runtime.bundle import Bundle, Connections, format_of
 from launcher.files.errors import InputError
 from launcher.files.tables import Cell
 from launcher.inputs.series.blocks import Series
@@ -59,7 +57,7 @@ class Job:
 
     def bundle(self, area: int, wiring: Connections) -> Bundle:
         return Bundle(
-            format=_format(self.tasks[area]),
+            format=format_of(self.tasks[area]),
             run=self.run,
             seed=int(self.settings.seed),
             timeout_s=float(self.settings.timeout_s),
@@ -99,13 +97,6 @@ def make_job(
     return Job(run, problem, settings, method, schedule, routes, tasks, exchange)
 
 
-def _format(task: Task) -> Literal[1, 2]:
-    """The oldest format that holds the task, so that an agent refuses what it would misread."""
-    model = task.model
-    wired = isinstance(model, PhasorModel) and not (model.returns is model.rectangular is None)
-    return 2 if task.passes is not None or wired else 1
-
-
 def _method(problem: Problem, settings: Settings, routes: Routes, is_free_schur: bool) -> Method:
     threshold = float(settings.tol)
     if is_free_schur and routes.has_loops:
@@ -127,13 +118,12 @@ def _check_suits(problem: Problem, settings: Settings) -> None:
         raise problem.refusal
     if settings.reject_outliers and problem.nodes is None:
         raise InputError("--reject-outliers applies to grids")
-    models = [part.model for part in problem.parts.values()]
-    if settings.algorithm == "rwls" and not all(isinstance(m, LinearModel) for m in models):
+    if settings.algorithm == "rwls" and not problem.is_linear:
         raise InputError(
             "--algorithm rwls needs measurements that are linear in the state, such as v_re, "
             "v_im, i_re and i_im; use rbj or schur"
         )
-    largest = max(model.size for model in models)
+    largest = max(part.model.size for part in problem.parts.values())
     if settings.algorithm != "schur" and largest > MAX_DENSE_VARIABLES:
         raise InputError(
             f"--algorithm {settings.algorithm} takes at most {MAX_DENSE_VARIABLES} variables in an "
@@ -142,9 +132,9 @@ def _check_suits(problem: Problem, settings: Settings) -> None:
 
 
 def _is_inductive(problem: Problem) -> bool:
-    models = [part.model for part in problem.parts.values() if isinstance(part.model, PhasorModel)]
-    inductive = sum(int(model.inductive_rows.sum()) for model in models)
-    return inductive > INDUCTIVE_SHARE * sum(model.power_count for model in models)
+    estimates = [dc for part in problem.parts.values() if (dc := part.model.dc_estimate)]
+    inductive = sum(dc.inductive for dc in estimates)
+    return inductive > INDUCTIVE_SHARE * sum(dc.powers for dc in estimates)
 
 
 def _task(

@@ -14,11 +14,11 @@ from scipy.sparse.linalg import splu
 
 from agents.arrays import Floats, Ints
 from agents.messages.task import Method
-from agents.models.costs import ResidualCost
+from agents.numerics.penalties import Penalty
 from launcher.files.errors import InputError
-from launcher.job.central import WholeCost
+from launcher.job.central import WholeCost, WholeRows
 from launcher.job.settings import Settings
-from launcher.problems.parts import Problem
+from launcher.problems.parts import Part, Problem
 
 # Shares of 1/λmax. Without delay anything below 2 is stable; stale packets take the rest.
 ASYNCHRONOUS_STEP = 1.0
@@ -37,7 +37,8 @@ POWER_ITERATIONS = 60
 
 def tune(method: Method, problem: Problem, settings: Settings) -> Method:
     whole = WholeCost(problem, settings)
-    rows, _ = WholeCost(problem, replace(settings, cost="wls")).rows(problem.start, warming=True)
+    squares = WholeRows(WholeCost(problem, replace(settings, cost="wls")))
+    rows, _ = squares.at(problem.start, warming=True)
     hessian = _gram(rows)
     plain = method.algorithm == "rgd"
     blocks = _identity(whole) if plain else _within_areas(hessian, problem.owners, problem)
@@ -61,7 +62,8 @@ def _under_exact_curvature(
     whole: WholeCost, rows: sparse.csc_array, problem: Problem, full_step: float
 ) -> tuple[float, float]:
     """The step, and the sum of the steps that may be taken on stale packets."""
-    majorant, flattening = _curvatures(whole, problem.start)
+    curvatures = [_curvatures(part, whole.penalty, problem.start) for part in whole.parts]
+    majorant, flattening = np.concatenate(curvatures, axis=1)
     if whole.penalty.name == "huber" and (flattening < 1).any():
         raise InputError(
             "--cost huber has no exact curvature beyond --delta, so --step auto can find no safe "
@@ -76,24 +78,19 @@ def _under_exact_curvature(
         return 1 / _largest_ratio(above, _within_areas(exact, problem.owners, problem))
 
     # An area that has not yet heard a neighbour's xi steps on its own rows alone.
-    row_areas = np.repeat(list(problem.parts), [cost.row_count for _, cost in whole.terms])
+    row_areas = np.repeat(list(problem.parts), [each.shape[1] for each in curvatures])
     alone = _within_areas(rows, row_areas, problem)
     step = min(descending(rows), descending(alone), EXACT_STEP * cautious, full_step)
     return max(step, cautious), min(EXACT_TRAVEL * cautious, full_step)
 
 
-def _curvatures(whole: WholeCost, x: Floats) -> tuple[Floats, Floats]:
+def _curvatures(part: Part, penalty: Penalty, x: Floats) -> Floats:
     """For each row, the majorant's curvature and the share of it that exact curvature keeps."""
-    majorants, flattenings = [], []
-    for columns, cost in whole.terms:
-        majorant = flattening = np.ones(cost.row_count)
-        if isinstance(cost, ResidualCost):
-            r = cost.model.residuals(x[columns])
-            majorant = cost.penalty.majorant(r)
-            flattening = cost.penalty.flattening(r * majorant, r * majorant)
-        majorants.append(majorant)
-        flattenings.append(np.maximum(flattening, LEAST_FLATTENING))
-    return np.concatenate(majorants), np.concatenate(flattenings)
+    if part.model.count is None:
+        return np.ones((2, part.model.size))
+    r = part.model.residuals(x[part.columns])
+    slopes = r * (majorant := penalty.majorant(r))
+    return np.array([majorant, np.maximum(penalty.flattening(slopes, slopes), LEAST_FLATTENING)])
 
 
 def _gram(rows: sparse.csc_array | sparse.csr_array) -> sparse.csc_array:
@@ -104,7 +101,7 @@ def _gram(rows: sparse.csc_array | sparse.csr_array) -> sparse.csc_array:
 
 def _identity(whole: WholeCost) -> sparse.csc_array:
     """What `rgd` has for D, scaled for the penalty where that is most curved."""
-    robust = any(isinstance(cost, ResidualCost) for _, cost in whole.terms)
+    robust = any(part.model.count is not None for part in whole.parts)
     steepest = float(whole.penalty.majorant(np.zeros(1))[0]) if robust else 1.0
     return sparse.csc_array(sparse.eye_array(whole.size) / steepest)
 

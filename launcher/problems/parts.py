@@ -9,10 +9,7 @@ import msgspec
 import numpy as np
 
 from agents.arrays import Flags, Floats, Ints, entries_of_rows, group
-from agents.models import Model
-from agents.models.custom import CustomModel
-from agents.models.linear import LinearModel
-from agents.models.phasor import PhasorModel
+from agents.models.protocol import Model
 from launcher.files.errors import InputError
 from launcher.files.tables import Cell, Table
 from launcher.problems.findings import Findings
@@ -112,6 +109,10 @@ class Problem:
             owners[part.columns[: part.own]] = area
         return owners
 
+    @property
+    def is_linear(self) -> bool:
+        return all(part.model.is_linear for part in self.parts.values())
+
     def assemble(self, pieces: Mapping[int, Floats]) -> Floats:
         """The whole x from the areas' own parts. An area that gave none keeps its start."""
         x = self.start.copy()
@@ -131,7 +132,7 @@ class Problem:
         """The same problem less these rows of the whole model."""
 
         def less(part: Part) -> Part:
-            if part.rows is None or isinstance(part.model, CustomModel):
+            if part.rows is None:
                 return part
             kept = np.flatnonzero(~flagged[part.rows])
             model = part.model.take(kept, np.arange(part.model.size))
@@ -141,21 +142,11 @@ class Problem:
 
     def unweighted(self) -> Self:
         """The same problem with every σ taken as 1."""
-
-        def flatten(model: Model) -> Model:
-            if isinstance(model, CustomModel):
-                return model
-            return msgspec.structs.replace(model, sigmas=np.ones(model.count))
-
-        parts = {
-            area: replace(part, model=flatten(part.model)) for area, part in self.parts.items()
-        }
+        parts = {a: replace(part, model=part.model.unweighted()) for a, part in self.parts.items()}
         return replace(self, parts=parts)
 
 
-def split(
-    model: LinearModel | PhasorModel, variable_areas: Ints, row_areas: Ints
-) -> dict[int, Part]:
+def split(model: Model, variable_areas: Ints, row_areas: Ints) -> dict[int, Part]:
     """Give each area its own rows of the model. Every area must own a variable."""
     rows, columns = model.pattern
     rows_by_area = group(row_areas)

@@ -7,7 +7,6 @@ import msgspec
 
 from agents.arrays import Floats
 from agents.messages.telemetry import Assessment
-from agents.models.objective import rows_of
 from agents.passes.batches import Batches
 from agents.passes.snapshot import FRAME, assessment_of
 from agents.tree.conversation import Parcel
@@ -30,7 +29,7 @@ def assessed_here(problem: Problem, x: Floats) -> dict[int, Assessment]:
 
         areas[area] = Batches(task, msgspec.structs.replace(task.passes, only_judges=True), post)
         areas[area].begin_again(TreeKeeper(area, task.passes.map).place)
-        areas[area].open(FRAME, rows_of(task.model))
+        areas[area].open(FRAME, task.model.own_rows)
     awake = deque(areas)
     while awake:
         area = awake.popleft()
