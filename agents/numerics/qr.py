@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg.lapack import dgeqrf, dgeqrt, dtpmqrt, dtpqrt, dtrtrs
 
-from agents.arrays import Floats, Ints, entries_of_rows
+from agents.arrays import Floats, Ints, entries_of_rows, group
 from agents.numerics.ordering import elimination_blocks
 
 # An area's own rows join its children's triangles directly, unless those add this many variables.
@@ -73,25 +73,23 @@ class Interior:
         is_private[kept] = False
         blocks = elimination_blocks(pattern, np.flatnonzero(is_private), leaders)
         order, last = np.concatenate([*blocks, kept]), len(blocks) - 1
-        block_of = np.full(self.size, last)
+        block_of, place_of = np.full(self.size, last), np.argsort(order)
         for number, block in enumerate(blocks):
             block_of[block] = number
         home_of_row = np.full(row_count, last)
         np.minimum.at(home_of_row, pattern[0], block_of[pattern[1]])
+        rows_of, entries_of = group(home_of_row), group(home_of_row[pattern[0]])
+        none = np.empty(0, np.int64)
         earlier: list[list[int]] = [[] for _ in blocks]
         self.fronts: list[Front] = []
         for number, block in enumerate(blocks[:-1]):
-            rows = np.flatnonzero(home_of_row == number)
-            touched = np.zeros(self.size, bool)
-            touched[pattern[1][home_of_row[pattern[0]] == number]] = True
-            for source in earlier[number]:
-                touched[self.fronts[source].rest] = True
-            touched[block] = False
-            rest = order[touched[order]]
+            rows, columns = rows_of.get(number, none), pattern[1][entries_of.get(number, none)]
+            touched = np.concatenate([columns, *(self.fronts[k].rest for k in earlier[number])])
+            rest = order[np.unique(place_of[touched[block_of[touched] != number]])]
             self.fronts.append(self._front(self.fronts, block, rest, rows, earlier[number], ()))
             if len(rest):
                 earlier[block_of[rest[0]]].append(number)
-        self._last = blocks[-1], np.flatnonzero(home_of_row == last), earlier[-1]
+        self._last = blocks[-1], rows_of.get(last, none), earlier[-1]
 
     def topped(self, pivots: Ints, rest: Ints, children: Sequence[Ints]) -> list[Front]:
         """All the fronts. `pivots` and `rest` hold `kept` and the children's variables."""
@@ -113,7 +111,7 @@ class Interior:
         children: Sequence[Ints],
     ) -> Front:
         variables = np.concatenate([pivots, rest])
-        column_of = np.zeros(variables.max(initial=0) + 1, np.int64)
+        column_of = np.empty(variables.max(initial=0) + 1, np.int64)
         column_of[variables] = np.arange(len(variables))
         entries, entry_rows = entries_of_rows(self._pattern[0], rows)
         taken = [column_of[each] for each in (*(fronts[k].rest for k in sources), *children)]
