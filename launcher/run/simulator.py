@@ -4,8 +4,9 @@ import contextlib
 import math
 import time
 from collections.abc import Callable, Collection, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -17,10 +18,11 @@ from launcher.job.central import WholeCost
 from launcher.job.exchange import Pace
 from launcher.job.tasks import Job, make_job
 from launcher.outputs.results import verdict as verdicts
-from launcher.outputs.results.result import Result, conclude, conclude_tracking
+from launcher.outputs.results.result import Result
 from launcher.outputs.results.roster import Observer, Roster
 from launcher.outputs.results.run_folder import RunFolder
 from launcher.outputs.results.verdict import Verdict
+from launcher.run.ending import end_run
 from launcher.run.series_flow import SeriesFlow
 from launcher.run.tracker import Audience, Tracker
 from launcher.run.virtual_network import ROUND_S, VirtualNetwork
@@ -41,97 +43,32 @@ def simulate(
     audience: Audience | None = None,
 ) -> Result:
     """Play until the areas converge, for at most `rounds`, or else for the timeout's worth."""
-    staging = {"rounds": rounds, "wake_spread": wake_spread}
-    if job.tracked is not None:
-        job = replace(job, run="simulated", staging=staging)
-        return _track(
-            job, rounds, wake_spread, out, observers, is_interrupted, audience or Audience()
-        )
-    if rounds is None:
-        rounds = min(math.ceil(job.settings.timeout_s / ROUND_S), MAX_ROUNDS)
-    check_limits(rounds, wake_spread)
-    if job.settings.exchange == "auto" and job.settings.algorithm == "schur":
-        job = make_job(
-            job.problem, job.settings, pace=Pace(rounds * ROUND_S, ROUND_S * wake_spread)
-        )
-    job = replace(job, run="simulated", staging=staging)
-    began_s = time.monotonic()
-    folder = None if out is None else RunFolder(out, job, simulated=True)
-    network, roster = VirtualNetwork(job, wake_spread), Roster(job)
-    whole = WholeCost(job.problem, job.settings)
-    costs = []
-    report_round, lost_s = 0.0, 0.0
-    while True:
-        costs.append(_cost(whole, network))
-        lost_s = lost_s if network.lost else network.now_s
-        stopped = is_interrupted()
-        if network.rounds >= min(report_round, rounds) or network.has_ended or stopped:
-            report_round = network.rounds * (1 + REPORT_SPACING)
-            _post(network, roster, folder, observers)
-            verdict = verdicts.ending(roster, network.lost, network.now_s - lost_s)
-            if verdict := verdict or _cut_short(network, roster, rounds, stopped):
-                break
-        network.advance()
-    result = conclude(
-        roster,
-        verdict,
-        wall_s=time.monotonic() - began_s,
-        ended_s=network.now_s,
-        folder=out,
-        costs=np.array(costs),
-    )
-    if folder is not None:
-        folder.list_agents(roster)
-        folder.finish(result)
-    return result
-
-
-def _track(
-    job: Job,
-    rounds: int | None,
-    wake_spread: float,
-    out: Path | None,
-    observers: Sequence[Observer],
-    is_interrupted: Callable[[], bool],
-    audience: Audience,
-) -> Result:
-    """The same for a series. Nothing is lost between the monitor and an area that is up."""
-    if job.series is None:
+    if job.tracked is not None and job.series is None:
         raise InputError("--live runs on the real clock, so it needs rbj-launch")
     check_limits(rounds, wake_spread)
-    began_s = time.monotonic()
+    staging = {"rounds": rounds, "wake_spread": wake_spread}
+    # For a snapshot. A series goes on to its end, unless `rounds` is given.
+    in_timeout = min(math.ceil(job.settings.timeout_s / ROUND_S), MAX_ROUNDS)
+    most_rounds = in_timeout if rounds is None else rounds
+    if job.series is None and job.settings.exchange == "auto" and job.settings.algorithm == "schur":
+        pace = Pace(most_rounds * ROUND_S, ROUND_S * wake_spread)
+        job = make_job(job.problem, job.settings, pace=pace)
+    job = replace(job, run="simulated", staging=staging)
+    began_s, tracker = time.monotonic(), None
     folder = None if out is None else RunFolder(out, job, simulated=True)
     network, roster = VirtualNetwork(job, wake_spread), Roster(job)
-    flow, verdict = SeriesFlow(job, job.series.blocks()), None
-    with contextlib.closing(Tracker(roster, flow, out, audience)) as tracker:
-        while verdict is None:
-            now_s = network.now_s
-            if network.rounds % TRACKING_REPORT_ROUNDS == 0:
-                _post(network, roster, folder, observers, network.up)
-            for area, batch in tracker.batches(now_s, network.lost):
-                network.order(area, Order(job.run, False, batch, flow.settled))
-            network.advance()
-            for finished in network.finished():
-                tracker.take(finished, network.now_s, 0.0)
-            tracker.deliver(network.now_s, 0.0)
-            is_stopped = is_interrupted() or (rounds is not None and network.rounds >= rounds)
-            verdict = tracker.verdict(network.now_s, network.lost, is_stopped)
-    _post(network, roster, folder, observers, network.up)
-    wall_s, ended_s = time.monotonic() - began_s, network.now_s
-    result = conclude_tracking(
-        roster,
-        verdict,
-        tracker.tally,
-        wall_s=wall_s,
-        ended_s=ended_s,
-        folder=out,
-        rounds=network.rounds,
-    )
-    if folder is not None:
-        folder.list_agents(roster)
-        folder.finish(result)
-    tracker.raise_bad_input()
-    return result
+    watch = _VirtualWatch(network, roster, folder, observers, is_interrupted)
+    if job.series is None:
+        verdict, costs = watch.until_the_end(most_rounds)
+        facts: dict[str, Any] = {"costs": np.array(costs)}
+    else:
+        flow = SeriesFlow(job, job.series.blocks())
+        with contextlib.closing(Tracker(roster, flow, out, audience or Audience())) as tracker:
+            verdict = watch.track(tracker, flow, rounds)
+        watch.post(network.up)
+        facts = {"rounds": network.rounds}
+    wall_s = time.monotonic() - began_s
+    return end_run(roster, verdict, tracker, folder, wall_s=wall_s, ended_s=network.now_s, **facts)
 
 
 def check_limits(rounds: int | None, wake_spread: float) -> None:
@@ -147,27 +84,59 @@ def _cost(whole: WholeCost, network: VirtualNetwork) -> float:
         return math.nan
 
 
-def _post(
-    network: VirtualNetwork,
-    roster: Roster,
-    folder: RunFolder | None,
-    observers: Sequence[Observer],
-    only: Collection[int] | None = None,
-) -> None:
-    reports = [each for each in network.reports() if only is None or each.id in only]
-    for report in reports:
-        roster.post(report, network.now_s)
-    if folder is not None:
-        folder.record(reports, network.now_s)
-    for observe in observers:
-        observe(roster, network.now_s)
+@dataclass
+class _VirtualWatch:
+    """The monitor's part, on virtual time."""
 
+    network: VirtualNetwork
+    roster: Roster
+    folder: RunFolder | None
+    observers: Sequence[Observer]
+    is_interrupted: Callable[[], bool]
 
-def _cut_short(
-    network: VirtualNetwork, roster: Roster, rounds: int, stopped: bool
-) -> Verdict | None:
-    if stopped:
-        return verdicts.interrupted(roster)
-    if network.rounds < rounds:
-        return None
-    return verdicts.given_up(roster, network.lost, network.now_s, f"stopped after {rounds} rounds")
+    def until_the_end(self, rounds: int) -> tuple[Verdict, list[float]]:
+        """The verdict on a snapshot, and its cost at each round."""
+        network, roster = self.network, self.roster
+        whole, costs = WholeCost(roster.job.problem, roster.job.settings), []
+        report_round, lost_s = 0.0, 0.0
+        while True:
+            costs.append(_cost(whole, network))
+            lost_s = lost_s if network.lost else network.now_s
+            stopped = self.is_interrupted()
+            if network.rounds >= min(report_round, rounds) or network.has_ended or stopped:
+                report_round = network.rounds * (1 + REPORT_SPACING)
+                self.post()
+                if verdict := verdicts.ending(roster, network.lost, network.now_s - lost_s):
+                    return verdict, costs
+                if stopped:
+                    return verdicts.interrupted(roster), costs
+                if network.rounds >= rounds:
+                    cause = f"stopped after {rounds} rounds"
+                    return verdicts.given_up(roster, network.lost, network.now_s, cause), costs
+            network.advance()
+
+    def track(self, tracker: Tracker, flow: SeriesFlow, rounds: int | None) -> Verdict:
+        """Nothing is lost between the monitor and an area that is up."""
+        network = self.network
+        while True:
+            if network.rounds % TRACKING_REPORT_ROUNDS == 0:
+                self.post(network.up)
+            for area, batch in tracker.batches(network.now_s, network.lost):
+                network.order(area, Order(self.roster.job.run, False, batch, flow.settled))
+            network.advance()
+            for finished in network.finished():
+                tracker.take(finished, network.now_s, 0.0)
+            tracker.deliver(network.now_s, 0.0)
+            is_stopped = self.is_interrupted() or (rounds is not None and network.rounds >= rounds)
+            if verdict := tracker.verdict(network.now_s, network.lost, is_stopped):
+                return verdict
+
+    def post(self, only: Collection[int] | None = None) -> None:
+        now_s = self.network.now_s
+        reports = [each for each in self.network.reports() if only is None or each.id in only]
+        for report in reports:
+            self.roster.post(report, now_s)
+        if self.folder is not None:
+            self.folder.record(reports, now_s)
+        for observe in self.observers:
+            observe(self.roster, now_s)

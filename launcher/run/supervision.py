@@ -13,11 +13,12 @@ from launcher.files.errors import InputError
 from launcher.inputs.series.blocks import Block
 from launcher.job.tasks import Job
 from launcher.outputs.results import verdict as verdicts
-from launcher.outputs.results.result import Result, conclude, conclude_tracking
+from launcher.outputs.results.result import Result
 from launcher.outputs.results.roster import Observer, Roster
 from launcher.outputs.results.run_folder import RunFolder
 from launcher.outputs.results.verdict import Verdict
 from launcher.run.backend import Backend
+from launcher.run.ending import end_run
 from launcher.run.live_flow import LiveFlow
 from launcher.run.monitor import Monitor
 from launcher.run.read_ahead import read_ahead
@@ -62,21 +63,8 @@ async def run(
         if not leaves_agents or tracker is None or tracker.flow.has_ended:
             await watch.dismiss_agents()
     wall_s = time.monotonic() - began_s
-    if tracker is None:
-        verify = not is_interrupted()
-        result = conclude(
-            roster, verdict, wall_s=wall_s, ended_s=ended_s, folder=out, verify=verify
-        )
-    else:
-        result = conclude_tracking(
-            roster, verdict, tracker.tally, wall_s=wall_s, ended_s=ended_s, folder=out
-        )
-    if folder is not None:
-        folder.list_agents(roster)
-        folder.finish(result)
-    if tracker is not None:
-        tracker.raise_bad_input()
-    return result
+    facts = {"verify": not is_interrupted()} if tracker is None else {}
+    return end_run(roster, verdict, tracker, folder, wall_s=wall_s, ended_s=ended_s, **facts)
 
 
 def _flow(job: Job, stack: contextlib.AsyncExitStack) -> SeriesFlow | LiveFlow:
