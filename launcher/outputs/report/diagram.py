@@ -24,7 +24,7 @@ from launcher.outputs.report.figure import (
     number,
     sampling_note,
 )
-from launcher.outputs.report.positions import laid_out, positions
+from launcher.outputs.report.positions import positions_of
 from launcher.outputs.report.record import Record
 from launcher.problems.findings import UNCHECKED_SIGMAS
 
@@ -127,7 +127,7 @@ def _graph_of_areas(record: Record) -> _Diagram:
     vertices = {area: vertex for vertex, area in enumerate(record.setup.area_names)}
     edges = [(vertices[one], vertices[other]) for one, other in record.setup.links]
     texts = [f"<b>area {literal(record.area_name(area))}</b>" for area in vertices]
-    return _Diagram(list(vertices), edges, texts, laid_out(len(vertices), edges), True)
+    return _Diagram(list(vertices), edges, texts, *positions_of(list(vertices.values()), edges))
 
 
 def _graph_of_points(record: Record) -> _Diagram:
@@ -142,7 +142,7 @@ def _graph_of_points(record: Record) -> _Diagram:
     unchecked = _unchecked(record)
     for vertex, kinds in unchecked.items():
         lines[vertex].append(f"unchecked: {', '.join(map(literal, kinds[:MAX_METERS_IN_HOVER]))}")
-    points, automatic = positions(record)
+    points, automatic = record.positions
     return _Diagram(
         areas=[sketch.areas[row] for row in firsts],
         edges=record.edges,

@@ -19,7 +19,6 @@ from launcher.outputs.report.figure import (
     number,
     sampling_note,
 )
-from launcher.outputs.report.positions import positions
 from launcher.outputs.report.record import Record
 
 WIDTHS, MAX_ENDS_IN_HOVER = 12, 6
@@ -37,7 +36,7 @@ class _Corridors:
 def flows(record: Record) -> Figure | None:
     if record.branches is None or not (corridors := _corridors(record)).ends:
         return None
-    points, most = positions(record)[0], np.nanmax(corridors.sizes_mw, initial=0)
+    points, most = record.positions[0], np.nanmax(corridors.sizes_mw, initial=0)
     size = marker_size(len(points))
     senders, receivers = points[np.array(corridors.ends).T]
     middles, (east, north) = (senders + receivers) / 2, (receivers - senders).T

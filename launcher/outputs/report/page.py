@@ -41,7 +41,7 @@ def render(record: Record) -> bytes:
     return fill(
         record,
         [make(record) for make in FIGURES],
-        verdict=prose.verdict(record),
+        verdict=prose.verdict(record, "so there is telemetry but no estimate"),
         headline_figures=prose.headline_figures(record),
         suspects=prose.suspects(record),
     )

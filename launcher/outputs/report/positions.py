@@ -1,39 +1,42 @@
-"""Where each bus or sensor stands in a picture of the network."""
-
-import functools
+"""The network as the report and the dashboard draw it: its vertices, edges and their places."""
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from agents.arrays import Floats
-from launcher.outputs.report.record import Record
+from launcher.problems.parts import Sketch
 
 
-@functools.lru_cache(maxsize=1)  # two figures need it, and a large layout takes a second
-def positions(record: Record) -> tuple[Floats, bool]:
-    """A point for each of the record's vertices, and whether they were laid out automatically."""
-    firsts = np.unique(record.vertices, return_index=True)[1]
-    if (known := _known_points(record)) is not None:
-        return _fitted(known[firsts]), False
-    return laid_out(len(firsts), record.edges), True
+def vertices_of(sketch: Sketch) -> list[int]:
+    """For each row of an estimate, a number that the phases of a bus share."""
+    by_label: dict[str, int] = {}
+    return [by_label.setdefault(label, len(by_label)) for label in sketch.labels]
 
 
-def laid_out(count: int, edges: list[tuple[int, int]]) -> Floats:
-    from launcher.outputs.report.layout import lay_out  # scipy is slow to import
+def edges_of(sketch: Sketch, vertices: list[int]) -> list[tuple[int, int]]:
+    pairs = {(vertices[one], vertices[other]) for one, other in sketch.edges}
+    return sorted({(min(pair), max(pair)) for pair in pairs if pair[0] != pair[1]})
 
-    return _fitted(lay_out(count, np.array(edges, np.int64).reshape(-1, 2)))
 
+def positions_of(
+    vertices: list[int],
+    edges: list[tuple[int, int]],
+    known: ArrayLike | None = None,
+    side: float = 1000,
+    decimals: int = 2,
+) -> tuple[Floats, bool]:
+    """A point for each vertex, within 0 to `side`, and whether they were laid out automatically.
 
-def _known_points(record: Record) -> Floats | None:
-    """Sensors stand where they were estimated to be, unless that went wrong."""
-    if record.sketch.kind == "sensors" and record.converged:
-        points = np.column_stack([record.estimated("x"), record.estimated("y")])
+    `known` has a point for each row, and is used if all are finite and some differ.
+    """
+    firsts = np.unique(vertices, return_index=True)[1]
+    points = np.array([(0.0, 0.0)] if known is None else known)
+    if is_automatic := not (np.isfinite(points).all() and (points != points[0]).any()):
+        from launcher.outputs.report.layout import lay_out  # scipy is slow to import
+
+        points = lay_out(len(firsts), np.array(edges, np.int64).reshape(-1, 2))
     else:
-        points = np.array(record.sketch.coordinates or [(0.0, 0.0)])
-    return points if np.isfinite(points).all() and (points != points[0]).any() else None
-
-
-def _fitted(points: Floats) -> Floats:
-    """Moved and scaled to lie within 0 to 1000, so that two decimals place a point well."""
+        points = points[firsts]
     points = points / (np.abs(points).max() or 1.0)
     points -= points.min(axis=0)
-    return np.asarray(np.round(1000 * points / (points.max() or 1.0), 2))
+    return np.round(side * points / (points.max() or 1.0), decimals), is_automatic

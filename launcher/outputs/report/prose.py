@@ -1,6 +1,7 @@
 """The parts of the page that are words and tables, as HTML. All the run's text is escaped here."""
 
 import re
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from html import escape
 
 from launcher.outputs.report.figure import number
@@ -24,10 +25,11 @@ NUMBER_COLUMNS = {
 }
 
 
-def verdict(record: Record) -> str:
+def verdict(record: Record, so_far: str) -> str:
+    """`so_far` says what there is of a run that has not finished."""
     if (outcome := record.outcome) is None:
         status, word = "unfinished", "Unfinished"
-        reason = "the run was cut off or is still going, so there is telemetry but no estimate"
+        reason = f"the run was cut off or is still going, {so_far}"
     else:
         status, word, reason = outcome.status, STATUS_WORDS[outcome.status], outcome.reason
     return f'<h1 id="verdict" class="{status}"><b>{word}:</b> {escape(reason)}.</h1>'
@@ -39,8 +41,8 @@ def subject(record: Record) -> str:
     own = record.sketch.kind == "custom" and record.residuals is None
     cost = "custom" if own else setup.settings.get("cost")
     parts = [
-        _counted(len(set(record.sketch.labels)), record.noun),
-        _counted(len(setup.area_names), "area"),
+        counted(len(set(record.sketch.labels)), record.noun),
+        counted(len(setup.area_names), "area"),
         f"{setup.settings.get('algorithm')}, {cost} cost",
         *["simulated"] * setup.simulated,
     ]
@@ -61,11 +63,14 @@ def headline_figures(record: Record) -> str:
         for name, distance in distances.items():
             if distance is not None:
                 figures[name] = f"{distance:.1e} {record.setup.unit}"
-    dropped = sum(link.dropped for link in record.links)
-    if offered := dropped + sum(link.received for link in record.links):
-        figures[f"of {offered:,} packets lost"] = f"{dropped / offered:.1%}"
+    if record.offered:
+        figures[f"of {record.offered:,} packets lost"] = f"{record.dropped / record.offered:.1%}"
     figures |= {_plural(noun, count): f"{count:,}" for noun, count in _tallies(record).items()}
-    return "".join(f"<li><b>{escape(text)}</b>{name}</li>" for name, text in figures.items())
+    return figure_list(figures)
+
+
+def figure_list(figures: Mapping[str, str]) -> str:
+    return "".join(f"<li><b>{escape(x)}</b>{escape(name)}</li>" for name, x in figures.items())
 
 
 def _tallies(record: Record) -> dict[str, int]:
@@ -106,8 +111,7 @@ def suspects(record: Record) -> str:
         if count > MAX_SUSPECTS:
             caption += f" Here are {MAX_SUSPECTS}; residuals.csv has them all."
         table = _suspects_table(record)
-    heading = "<h2>Suspect measurements</h2>"
-    return f'<section id="suspects">{heading}<p>{caption}</p>{table}</section>'
+    return meters_section("Suspect measurements", caption, table)
 
 
 def _suspects_table(record: Record) -> str:
@@ -117,17 +121,28 @@ def _suspects_table(record: Record) -> str:
     for name in NAME_COLUMNS:
         texts = record.residuals.texts(name)
         if any(texts[row] for row in rows):
-            cells = [f"<td>{escape(texts[row])}</td>" for row in rows]
-            columns[f"<th>{name.replace('_', ' ')}</th>"] = cells
+            columns[name.replace("_", " ")] = [texts[row] for row in rows]
     for name, (heading, form) in NUMBER_COLUMNS.items():
         source = record.checks if name == "normalised" else record.residuals
-        if source is None:
-            continue
-        values = source.numbers(name)
-        cells = [f'<td class="number">{number(values[row], form)}</td>' for row in rows]
-        columns[f'<th class="number">{heading}</th>'] = cells
-    body = "".join(f"<tr>{''.join(row)}</tr>" for row in zip(*columns.values(), strict=True))
-    table = f"<table><thead><tr>{''.join(columns)}</tr></thead><tbody>{body}</tbody></table>"
+        if source is not None:
+            columns[heading] = [number(value, form) for value in source.numbers(name)[rows]]
+    return html_table(columns, [heading for heading, _ in NUMBER_COLUMNS.values()])
+
+
+def meters_section(heading: str, caption: str, table: str) -> str:
+    return f'<section id="suspects"><h2>{heading}</h2><p>{caption}</p>{table}</section>'
+
+
+def html_table(columns: Mapping[str, Sequence[str]], numeric: Collection[str]) -> str:
+    """`columns` are plain text, by heading. The `numeric` ones are set to the right."""
+    styles = [' class="number"' * (heading in numeric) for heading in columns]
+
+    def row(tag: str, texts: Iterable[str]) -> str:
+        cells = (f"<{tag}{s}>{escape(text)}</{tag}>" for s, text in zip(styles, texts, strict=True))
+        return f"<tr>{''.join(cells)}</tr>"
+
+    body = "".join(row("td", texts) for texts in zip(*columns.values(), strict=True))
+    table = f"<table><thead>{row('th', columns)}</thead><tbody>{body}</tbody></table>"
     return f'<div class="scroll" tabindex="0">{table}</div>'
 
 
@@ -135,7 +150,7 @@ def _is_judged(record: Record) -> bool:
     return record.converged and record.residuals is not None and "outlier" in record.residuals
 
 
-def _counted(count: int, noun: str) -> str:
+def counted(count: int, noun: str) -> str:
     return f"{count:,} {_plural(noun, count)}"
 
 

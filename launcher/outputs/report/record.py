@@ -7,16 +7,18 @@ from functools import cached_property
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from agents.arrays import Floats
 from launcher.files.errors import InputError
+from launcher.outputs.report.positions import edges_of, positions_of, vertices_of
 from launcher.outputs.report.stored import (
     Columns,
     LinkTraffic,
     Sample,
     StoredResult,
     StoredSetup,
-    read_json,
+    read_stored,
     read_telemetry,
 )
 from launcher.problems.findings import PSEUDO_PREFIX, UNCHECKED_SIGMAS
@@ -78,14 +80,19 @@ class Record:
 
     @cached_property
     def vertices(self) -> list[int]:
-        """For each row of the estimate, a number that the phases of a bus share."""
-        by_label: dict[str, int] = {}
-        return [by_label.setdefault(label, len(by_label)) for label in self.sketch.labels]
+        return vertices_of(self.sketch)
 
     @cached_property
     def edges(self) -> list[tuple[int, int]]:
-        pairs = {(self.vertices[one], self.vertices[other]) for one, other in self.sketch.edges}
-        return sorted({(min(pair), max(pair)) for pair in pairs if pair[0] != pair[1]})
+        return edges_of(self.sketch, self.vertices)
+
+    @cached_property
+    def positions(self) -> tuple[Floats, bool]:
+        """Sensors stand where they were estimated to be, unless that went wrong."""
+        known: ArrayLike | None = self.sketch.coordinates
+        if self.sketch.kind == "sensors" and self.converged:
+            known = np.column_stack([self.estimated("x"), self.estimated("y")])
+        return positions_of(self.vertices, self.edges, known)
 
     @cached_property
     def unobserved(self) -> list[int]:
@@ -150,6 +157,14 @@ class Record:
         links = self._links_last_heard_of() if self.outcome is None else self.outcome.links
         return sorted(links, key=lambda link: (sorted((link.sender, link.receiver)), link.sender))
 
+    @property
+    def dropped(self) -> int:
+        return sum(link.dropped for link in self.links)
+
+    @property
+    def offered(self) -> int:
+        return self.dropped + sum(link.received for link in self.links)
+
     def _links_last_heard_of(self) -> list[LinkTraffic]:
         counts = defaultdict(list)
         for receiver, lives in self.lives.items():
@@ -170,14 +185,14 @@ def read_record(folder: Path) -> Record:
         raise InputError("is not a folder" if folder.exists() else "no such folder", folder)
     if not (folder / "setup.json").exists():
         raise InputError("is not a run folder: it has no setup.json", folder)
-    setup = read_json(folder / "setup.json", StoredSetup)
+    setup = read_stored(folder / "setup.json", StoredSetup)
     if flaw := _flaw(setup):
         raise InputError(f"is damaged: {flaw}", folder / "setup.json")
     samples = read_telemetry(folder / "telemetry.jsonl")
     # result.json is written last, so without it no table is known to be of a finished run.
     if not (folder / "result.json").exists():
         return Record(setup, samples)
-    outcome, kind = read_json(folder / "result.json", StoredResult), setup.sketch.kind
+    outcome, kind = read_stored(folder / "result.json", StoredResult), setup.sketch.kind
     if is_tracked(folder):
         return Record(setup, samples, outcome)
     estimate = _table(folder / "estimate.csv", ESTIMATE_COLUMNS[kind], len(setup.sketch.labels))

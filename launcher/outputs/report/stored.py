@@ -85,7 +85,7 @@ class _Stamp(Struct):
     format: int
 
 
-def read_json(path: Path, type: type[T]) -> T:
+def read_stored(path: Path, type: type[T]) -> T:
     return _decode(read_bytes(path), type, path)
 
 

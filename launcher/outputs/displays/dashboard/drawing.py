@@ -4,7 +4,7 @@ import numpy as np
 from msgspec import Struct
 
 from agents.arrays import Floats
-from launcher.outputs.report.layout import lay_out
+from launcher.outputs.report.positions import edges_of, positions_of, vertices_of
 from launcher.problems.parts import Sketch
 
 # A conductor below this is a neutral or is dead, and colours its bus only if all of them are.
@@ -23,23 +23,14 @@ class Outline(Struct, frozen=True):
 
 class Drawing:
     def __init__(self, sketch: Sketch) -> None:
-        by_name: dict[str, int] = {}
-        # The bus of each row of a frame.
-        self.buses = np.array([by_name.setdefault(name, len(by_name)) for name in sketch.labels])
-        pairs = np.sort(self.buses[np.array(sketch.edges, np.int64).reshape(-1, 2)])
-        edges = np.unique(pairs[pairs[:, 0] != pairs[:, 1]], axis=0)
-        areas: list[int | None] = [None] * len(by_name)
-        for bus, area in zip(self.buses.tolist(), sketch.areas, strict=True):
+        vertices, names = vertices_of(sketch), list(dict.fromkeys(sketch.labels))
+        self.buses = np.array(vertices)  # of each row of a frame
+        edges = edges_of(sketch, vertices)
+        areas: list[int | None] = [None] * len(names)
+        for bus, area in zip(vertices, sketch.areas, strict=True):
             areas[bus] = areas[bus] if area is None else area
-        places = np.array(sketch.coordinates or [(0.0, 0.0)])
-        if np.isfinite(places).all() and (places != places[0]).any():
-            places = places[np.unique(self.buses, return_index=True)[1]]
-        else:
-            places = lay_out(len(by_name), edges)
-        places = places / (np.abs(places).max() or 1.0)
-        places -= places.min(axis=0)
-        x, y = np.round(places / (places.max() or 1.0), 6).T.tolist()
-        self.outline = Outline(list(by_name), areas, x, y, [(a, b) for a, b in edges.tolist()])
+        x, y = positions_of(vertices, edges, sketch.coordinates, side=1, decimals=6)[0].T.tolist()
+        self.outline = Outline(names, areas, x, y, edges)
 
     def worst(self, magnitudes: Floats) -> Floats:
         """For each bus, the magnitude of its phase that is furthest from 1 pu; NaN if none."""

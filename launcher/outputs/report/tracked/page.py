@@ -1,11 +1,10 @@
-"""The page of a tracked run. All the run's text is escaped here."""
+"""The page of a tracked run. `prose` escapes all the run's text."""
 
-from html import escape
 from pathlib import Path
 
 from launcher.files.tables import cell_text
+from launcher.outputs.report import prose
 from launcher.outputs.report.page import fill
-from launcher.outputs.report.prose import STATUS_WORDS
 from launcher.outputs.report.record import Record
 from launcher.outputs.report.tracked.figures import frame_statuses, voltage_band, voltage_map
 from launcher.outputs.report.tracked.history import (
@@ -34,20 +33,10 @@ def render_tracked(record: Record, folder: Path) -> bytes:
     return fill(
         record,
         figures,
-        verdict=_verdict(record, stretches),
+        verdict=prose.verdict(record, f"after {prose.counted(stretches.frames, 'frame')}"),
         headline_figures=_headline_figures(record, stretches),
         suspects=_flagged_meters(read_flagged(folder), stretches.frames),
     )
-
-
-def _verdict(record: Record, stretches: Stretches) -> str:
-    if (outcome := record.outcome) is None:
-        status, word = "unfinished", "Unfinished"
-        frames = f"{stretches.frames:,} frame{'s' * (stretches.frames != 1)}"
-        reason = f"the run was cut off or is still going, after {frames}"
-    else:
-        status, word, reason = outcome.status, STATUS_WORDS[outcome.status], outcome.reason
-    return f'<h1 id="verdict" class="{status}"><b>{word}:</b> {escape(reason)}.</h1>'
 
 
 def _headline_figures(record: Record, stretches: Stretches) -> str:
@@ -58,10 +47,9 @@ def _headline_figures(record: Record, stretches: Stretches) -> str:
             figures[status.replace("_", " ")] = f"{count:,}"
     if record.outcome and record.outcome.solve_s and not record.setup.simulated:
         figures["frames a second"] = f"{stretches.frames / record.outcome.solve_s:,.1f}"
-    dropped = sum(link.dropped for link in record.links)
-    if offered := dropped + sum(link.received for link in record.links):
-        figures["of packets lost"] = f"{dropped / offered:.1%}"
-    return "".join(f"<li><b>{text}</b>{escape(name)}</li>" for name, text in figures.items())
+    if record.offered:
+        figures["of packets lost"] = f"{record.dropped / record.offered:.1%}"
+    return prose.figure_list(figures)
 
 
 def _flagged_meters(flagged: FlagTally, frames: int) -> str:
@@ -72,19 +60,19 @@ def _flagged_meters(flagged: FlagTally, frames: int) -> str:
             caption += f" Here are the {MAX_METERS} flagged most."
         if flagged.share_read < 1:
             caption += f" All this is judged from an even {flagged.share_read:.2%} of outliers.csv."
-        table = f'<div class="scroll" tabindex="0">{_table(flagged, frames)}</div>'
-    return f'<section id="suspects"><h2>Meters flagged most</h2><p>{caption}</p>{table}</section>'
+        table = _table(flagged, frames)
+    return prose.meters_section("Meters flagged most", caption, table)
 
 
 def _table(flagged: FlagTally, frames: int) -> str:
-    rows = []
-    for name, seen in flagged.counts.most_common(MAX_METERS):
-        count = min(round(seen / flagged.share_read), frames)
-        numbers = f"{count:,}", f"{count / max(frames, 1):.1%}", f"{flagged.worst[name]:+.1f}"
-        texts = name, flagged.first_times[name], flagged.last_times[name]
-        meter, *times = (f"<td>{escape(cell_text(text))}</td>" for text in texts)
-        cells = [meter, *(f'<td class="number">{text}</td>' for text in numbers), *times]
-        rows.append(f"<tr>{''.join(cells)}</tr>")
-    numbered = (f'<th class="number">{name}</th>' for name in ("frames", "share", "worst (σ)"))
-    head = f"<tr><th>meter</th>{''.join(numbered)}<th>first</th><th>last</th></tr>"
-    return f"<table><thead>{head}</thead><tbody>{''.join(rows)}</tbody></table>"
+    ids = [name for name, _ in flagged.counts.most_common(MAX_METERS)]
+    counts = [min(round(flagged.counts[name] / flagged.share_read), frames) for name in ids]
+    columns = {
+        "meter": [cell_text(name) for name in ids],
+        "frames": [f"{count:,}" for count in counts],
+        "share": [f"{count / max(frames, 1):.1%}" for count in counts],
+        "worst (σ)": [f"{flagged.worst[name]:+.1f}" for name in ids],
+        "first": [cell_text(flagged.first_times[name]) for name in ids],
+        "last": [cell_text(flagged.last_times[name]) for name in ids],
+    }
+    return prose.html_table(columns, numeric=("frames", "share", "worst (σ)"))
