@@ -86,9 +86,9 @@ def encode(packet: Packet) -> bytes:
             "calm": packet.calm,
             "turn": message.turn,
             "mark": {str(j): mark for j, mark in message.marks.items()},
-            "x": _to_bytes(message.x),
-            "rho": {str(j): _to_bytes(rho) for j, rho in message.rho.items()},
-            "xi": {str(j): _to_bytes(xi) for j, xi in message.xi.items()},
+            "x": to_bytes(message.x),
+            "rho": {str(j): to_bytes(rho) for j, rho in message.rho.items()},
+            "xi": {str(j): to_bytes(xi) for j, xi in message.xi.items()},
             "crc": bytes(4),
         }
     )[:-4]
@@ -111,9 +111,9 @@ def decode(datagram: bytes, reader: int) -> Packet:
 def _read(fields: _Fields, reader: int) -> Packet:
     key = str(reader)
     message = Message(
-        x=_from_bytes(fields.x),
-        rho={reader: _from_bytes(fields.rho[key])} if key in fields.rho else {},
-        xi={reader: _from_bytes(fields.xi[key])} if key in fields.xi else {},
+        x=from_bytes(fields.x),
+        rho={reader: from_bytes(fields.rho[key])} if key in fields.rho else {},
+        xi={reader: from_bytes(fields.xi[key])} if key in fields.xi else {},
         turn=fields.turn,
         marks={reader: fields.mark[key]} if key in fields.mark else {},
     )
@@ -121,11 +121,11 @@ def _read(fields: _Fields, reader: int) -> Packet:
     return Packet(fields.run, fields.id, fields.inc, fields.seq, heard, fields.calm, message)
 
 
-def _to_bytes(array: Floats) -> bytes:
+def to_bytes(array: Floats) -> bytes:
     return array.astype("<f8", copy=False).tobytes()
 
 
-def _from_bytes(data: bytes) -> Floats:
+def from_bytes(data: bytes) -> Floats:
     array = np.frombuffer(data, "<f8")
     if not largest(array) <= MAX_MAGNITUDE:
         raise BadPacketError("non_finite")

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from agents.arrays import Flags, Floats
+from agents.sources.addresses import STANDING
 
 # Phasors and angles turn with the grid's frequency, so an old one is worse than none.
 HELD_FOR_A_WHILE = ("vm", "im", "p", "q", "i_p", "i_q")
-HELD_FOR_EVER = ("status", "tap")
 LARGEST_READING = 1e15
 # Unix time rounds to about this, and a reading that is exactly `hold_s` old still counts.
 ROUNDING_S = 1e-6
@@ -20,7 +20,7 @@ class Hold:
     def __init__(self, types: Sequence[str], hold_s: float) -> None:
         names = np.array([name.lower() for name in types], str)
         limits_s = np.where(np.isin(names, HELD_FOR_A_WHILE), hold_s, 0.0)
-        limits_s[np.isin(names, HELD_FOR_EVER)] = np.inf
+        limits_s[np.isin(names, STANDING)] = np.inf
         self._held = np.flatnonzero(limits_s > 0)
         self._limits_s = limits_s[self._held] + ROUNDING_S
         self._is_status = names[self._held] == "status"

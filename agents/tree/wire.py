@@ -8,7 +8,7 @@ import numpy as np
 from msgspec import Meta, Struct
 
 from agents.arrays import MAX_MAGNITUDE, Floats, largest
-from agents.messages.packet import BadPacketError, Count
+from agents.messages.packet import BadPacketError, Count, from_bytes, to_bytes
 from agents.tree.conversation import NOTHING, Parcel
 
 VERSION = 2
@@ -100,14 +100,11 @@ def _matrix(array: Floats) -> Matrix:
     if not largest(array.T) <= MAX_MAGNITUDE:
         # One frame that overflows must not stop the others in its packet.
         array = np.clip(np.nan_to_num(array, nan=MAX_MAGNITUDE), -MAX_MAGNITUDE, MAX_MAGNITUDE)
-    return len(array), array.shape[1], array.astype("<f8", copy=False).tobytes()
+    return len(array), array.shape[1], to_bytes(array)
 
 
 def _array(matrix: Matrix) -> Floats:
     if matrix == _NO_MATRIX:
         return NOTHING
     rows, columns, data = matrix
-    array = np.frombuffer(data, "<f8")
-    if not largest(array) <= MAX_MAGNITUDE:
-        raise BadPacketError("non_finite")
-    return array.reshape(rows, columns)
+    return from_bytes(data).reshape(rows, columns)

@@ -97,7 +97,7 @@ def monitor(dashboard: str | None = None, publish: str | None = None) -> None:
         os.setuid(owner.st_uid)
     os.chdir(image.RUNS.parent)
     try:
-        watch(image.PLAN, dashboard=dashboard, publish=publish)
+        watch(folder=image.PLAN, dashboard=dashboard, publish=publish)
     except typer.Exit:
         if not read_plan(image.PLAN).settings.get("live"):  # its agents go on, for the next monitor
             path.unlink()

@@ -8,17 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 from agents.cli import Version
-from launcher.cli.options import (
-    Dashboard,
-    Flags,
-    Json,
-    Metrics,
-    NoReport,
-    Out,
-    Publish,
-    option,
-    with_flags,
-)
+from launcher.cli.options import Flags, Metrics, OutputFlags, option, with_flags
 from launcher.cli.terminal import say
 from launcher.deploy.local import LocalBackend
 from launcher.run.backend import Backend
@@ -34,11 +24,8 @@ def launch(
         Path | None,
         option("Placement", "Lab machines to use over SSH.", metavar="FILE", default="this one"),
     ] = None,
-    out: Out = None,
-    as_json: Json = False,
-    no_report: NoReport = False,
-    dashboard: Dashboard = None,
-    publish: Publish = None,
+    *,
+    outputs: OutputFlags,
     metrics: Metrics = None,
     version: Version = False,
 ) -> None:
@@ -55,19 +42,16 @@ def launch(
             job, backend_for = flags.job(), lambda _: local
         else:
             job = replace(flags.job(), staging={"hosts": str(hosts)})
-            backend_for = _prepare_lab(job, hosts, out)
+            backend_for = _prepare_lab(job, hosts, outputs.out)
 
         from launcher.cli.present import present
-        from launcher.outputs.displays.outlets import Outlets
         from launcher.run.supervision import run
 
         present(
             job,
             lambda folder, *args: asyncio.run(run(job, backend_for(folder), folder, *args)),
-            out,
-            as_json,
-            no_report,
-            Outlets(dashboard, publish, metrics),
+            outputs,
+            metrics,
         )
 
 

@@ -7,11 +7,12 @@ from typing import Annotated
 
 import typer
 
-from launcher.cli.options import Dashboard, Json, Metrics, NoReport, Out, Publish
+from launcher.cli.options import Metrics, OutputFlags, with_flags
 from launcher.cli.terminal import say
 from launcher.run.backend import Backend
 
 
+@with_flags
 def monitor(
     folder: Annotated[
         Path,
@@ -19,11 +20,7 @@ def monitor(
             help="A plan, or the run folder of a lab run that lost its launcher.", metavar="PLAN"
         ),
     ],
-    out: Out = None,
-    as_json: Json = False,
-    no_report: NoReport = False,
-    dashboard: Dashboard = None,
-    publish: Publish = None,
+    outputs: OutputFlags,
     metrics: Metrics = None,
 ) -> None:
     """Watch a planned run, or collect one that has finished, and write its run folder.
@@ -37,14 +34,12 @@ def monitor(
     from launcher.deploy.plan import job_of, read_plan
     from launcher.deploy.planned_backend import PlannedBackend
     from launcher.deploy.ssh.lab_backend import SshBackend
-    from launcher.outputs.displays.outlets import Outlets
     from launcher.run.supervision import run
 
     plan = read_plan(folder)
     job = job_of(plan)
     require_room_for_monitor(job, len(plan.lab))
     backend: Backend = SshBackend(plan, folder, say) if plan.lab else PlannedBackend(plan, folder)
-    outlets = Outlets(dashboard, publish, metrics)
     # Whoever started live agents stops them, so that a monitor can be restarted.
     watch = functools.partial(run, job, backend, leaves_agents=job.settings.live and not plan.lab)
-    present(job, lambda *args: asyncio.run(watch(*args)), out, as_json, no_report, outlets)
+    present(job, lambda *args: asyncio.run(watch(*args)), outputs, metrics)

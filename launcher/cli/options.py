@@ -24,7 +24,6 @@ GRIDS = (
     "a MATPOWER case by name, or a MATPOWER, PSS/E, CGMES, pandapower, power-grid-model or OpenDSS"
     " grid."
 )
-PHASES_HELP = "Estimate each phase of a power-grid-model grid."
 
 
 def option(
@@ -36,23 +35,41 @@ def option(
     )
 
 
-Out = Annotated[
-    Path | None, option(OUTPUT, "The run folder.", metavar="DIR", default="a new one under runs/")
+Nu = Annotated[float | None, option(METHOD, "l1 is the sum of √(r² + ν).", default="1")]
+Unweighted = Annotated[bool | None, option(METHOD, "Take every σ as 1.", "--unweighted/--weighted")]
+Curvature = Annotated[
+    str | None,
+    option(METHOD, "majorant, or the paper's exact.", metavar="NAME", default="majorant"),
 ]
-Json = Annotated[bool, option(OUTPUT, "Print result.json alone on standard output.", "--json")]
-NoReport = Annotated[bool, option(OUTPUT, "Do not write report.html.", "--no-report")]
+ThreePhase = Annotated[
+    bool, option(PROBLEM, "Estimate each phase of a power-grid-model grid.", "--three-phase")
+]
 Metrics = Annotated[
     str | None,
     option(OUTPUT, "Serve Prometheus metrics, on loopback unless a host is given.", metavar="PORT"),
 ]
-Dashboard = Annotated[
-    str | None,
-    option(OUTPUT, "Serve a live page, on loopback unless a host is given.", metavar="PORT"),
-]
-Publish = Annotated[
-    str | None,
-    option(OUTPUT, "Send each frame as JSON to mqtt://HOST:PORT/TOPIC.", metavar="URL"),
-]
+
+
+@dataclass(frozen=True, kw_only=True)
+class OutputFlags:
+    """Of every command that ends in a run folder."""
+
+    out: Annotated[
+        Path | None,
+        option(OUTPUT, "The run folder.", metavar="DIR", default="a new one under runs/"),
+    ] = None
+    as_json: Annotated[
+        bool, option(OUTPUT, "Print result.json alone on standard output.", "--json")
+    ] = False
+    no_report: Annotated[bool, option(OUTPUT, "Do not write report.html.", "--no-report")] = False
+    dashboard: Annotated[
+        str | None,
+        option(OUTPUT, "Serve a live page, on loopback unless a host is given.", metavar="PORT"),
+    ] = None
+    publish: Annotated[
+        str | None,
+        option(OUTPUT, "Send each frame as JSON to mqtt://HOST:PORT/TOPIC.", metavar="URL"),
+    ] = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -87,7 +104,7 @@ class Flags:
         float | None,
         option(PROBLEM, "Use the grid file's unmetered loads, with σ this share.", metavar="SHARE"),
     ] = None
-    three_phase: Annotated[bool, option(PROBLEM, PHASES_HELP, "--three-phase")] = False
+    three_phase: ThreePhase = False
     seed: Annotated[
         int,
         option(PROBLEM, "Fixes synthetic data, the partition and drops.", metavar="N", default="0"),
@@ -107,21 +124,16 @@ class Flags:
         str | None,
         option(METHOD, "l1 or huber (robust), or wls.", metavar="NAME", default="l1"),
     ] = None
-    nu: Annotated[float | None, option(METHOD, "l1 is the sum of √(r² + ν).", default="1")] = None
+    nu: Nu = None
     delta: Annotated[
         float | None, option(METHOD, "huber is quadratic up to this many σ.", default="1.345")
     ] = None
-    unweighted: Annotated[
-        bool | None, option(METHOD, "Take every σ as 1.", "--unweighted/--weighted")
-    ] = None
+    unweighted: Unweighted = None
     step: Annotated[
         str | None,
         option(METHOD, "The step of the paper's algorithms.", metavar="auto|ε", default="auto"),
     ] = None
-    curvature: Annotated[
-        str | None,
-        option(METHOD, "majorant, or the paper's exact.", metavar="NAME", default="majorant"),
-    ] = None
+    curvature: Curvature = None
     preset: Annotated[
         str | None,
         option(METHOD, "paper: the paper's experiment. Other flags override it.", metavar="NAME"),
@@ -223,7 +235,7 @@ class Flags:
 
 
 def with_flags(command: Callable[..., None]) -> Callable[..., None]:
-    """Show typer the fields of `Flags` as options, in place of the command's first parameter."""
+    """Show typer the fields of `Flags` and `OutputFlags` as options, in place of each parameter."""
 
     def parameters(source: Callable[..., object]) -> list[inspect.Parameter]:
         hints = get_type_hints(source, include_extras=True)
@@ -232,12 +244,17 @@ def with_flags(command: Callable[..., None]) -> Callable[..., None]:
             for name, parameter in inspect.signature(source).parameters.items()
         ]
 
-    common = parameters(Flags)
-    every = common + parameters(command)[1:]
+    own = parameters(command)
+    groups = {each.name: each.annotation for each in own if each.annotation in (Flags, OutputFlags)}
+    members = {name: parameters(group) for name, group in groups.items()}
+    every = [flag for each in own for flag in members.get(each.name, [each])]
 
     @functools.wraps(command)
     def expanded(**values: Any) -> None:
-        command(Flags(**{each.name: values.pop(each.name) for each in common}), **values)
+        for name, group in groups.items():
+            given = {flag.name: values.pop(flag.name, flag.default) for flag in members[name]}
+            values[name] = group(**given)
+        command(**values)
 
     expanded.__signature__ = inspect.Signature(every)  # type: ignore[attr-defined]
     expanded.__annotations__ = {each.name: each.annotation for each in every}

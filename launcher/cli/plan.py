@@ -72,6 +72,7 @@ def plan(
 
     from launcher.deploy import image, targets
     from launcher.deploy.live import LiveNeeds
+    from launcher.deploy.wiring import LOOPBACK
 
     needs = LiveNeeds.of(job, dashboard, publish)
     if target == "compose":
@@ -82,7 +83,7 @@ def plan(
         targets.plan_for_hosts(out, job, hosts, monitor, target == "systemd", needs)
     steps = NEXT_STEPS[target].format(
         image=image.image_name(targets.extras(job, needs)),
-        host="THAT-HOST" if hosts else targets.LOOPBACK,
+        host="THAT-HOST" if hosts else LOOPBACK,
     )
     if target == "any" and needs.is_emulated:
         steps = f"rbj emulate pmus.json    # on each host\n{steps}"

@@ -10,6 +10,7 @@ from typing import NoReturn
 
 import typer
 
+from launcher.cli.options import OutputFlags
 from launcher.cli.terminal import printable, say
 from launcher.cli.views.live_view import live_view
 from launcher.cli.views.progress import frame_progress, progress_view
@@ -27,16 +28,10 @@ from launcher.run.tracker import Audience
 Runner = Callable[[Path, Sequence[Observer], Callable[[], bool], Audience], Result]
 
 
-def present(
-    job: Job,
-    runner: Runner,
-    out: Path | None,
-    as_json: bool = False,
-    no_report: bool = False,
-    outlets: Outlets | None = None,
-) -> NoReturn:
+def present(job: Job, runner: Runner, outputs: OutputFlags, metrics: str | None = None) -> NoReturn:
+    out, outlets = outputs.out, Outlets(outputs.dashboard, outputs.publish, metrics)
     with contextlib.ExitStack() as stack:
-        displays = stack.enter_context(open_displays(job, outlets or Outlets(), _warn))
+        displays = stack.enter_context(open_displays(job, outlets, _warn))
         observers, frame_observers = displays.observers, displays.frame_observers
         if out is None:
             out = new_folder()
@@ -55,13 +50,13 @@ def present(
             frame_observers.append(stack.enter_context(frame_progress(lambda: _frames_due(job))))
         is_interrupted = stack.enter_context(_interruption())
         result = runner(out, observers, is_interrupted, Audience(frame_observers))
-    if as_json:
+    if outputs.as_json:
         say(summary(result))
         sys.stdout.buffer.write(result.to_json())
     else:
         print(printable(summary(result)))
     sys.stdout.flush()
-    if not no_report:
+    if not outputs.no_report:
         _write_report(out)
     raise typer.Exit(0 if result.converged else 1)
 

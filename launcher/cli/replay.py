@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from launcher.cli.options import PHASES_HELP, PROBLEM, option
+from launcher.cli.options import PROBLEM, ThreePhase, option
 from launcher.cli.terminal import say
 from launcher.files.limits import require_range
 
@@ -35,7 +35,7 @@ def replay(
         int | None, option(PLAYING, "End after this many.", metavar="N", default="all")
     ] = None,
     loop: Annotated[bool, option(PLAYING, "At the end, begin again.", "--loop")] = False,
-    three_phase: Annotated[bool, option(PROBLEM, PHASES_HELP, "--three-phase")] = False,
+    three_phase: ThreePhase = False,
 ) -> None:
     """Play recorded readings as the PMUs and MQTT meters that the meter table names.
 

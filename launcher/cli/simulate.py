@@ -3,18 +3,7 @@
 import functools
 from typing import Annotated
 
-from launcher.cli.options import (
-    FAULTS,
-    STOPPING,
-    Dashboard,
-    Flags,
-    Json,
-    NoReport,
-    Out,
-    Publish,
-    option,
-    with_flags,
-)
+from launcher.cli.options import FAULTS, STOPPING, Flags, OutputFlags, option, with_flags
 
 
 @with_flags
@@ -33,11 +22,8 @@ def simulate(
             default="lockstep",
         ),
     ] = 1.0,
-    out: Out = None,
-    as_json: Json = False,
-    no_report: NoReport = False,
-    dashboard: Dashboard = None,
-    publish: Publish = None,
+    *,
+    outputs: OutputFlags,
 ) -> None:
     """Run every area in one process, on virtual time, exactly repeatably from the seed.
 
@@ -46,9 +32,8 @@ def simulate(
     job = flags.job()
 
     from launcher.cli.present import present
-    from launcher.outputs.displays.outlets import Outlets
     from launcher.run import simulator
 
     simulator.check_limits(rounds, wake_spread)
     runner = functools.partial(simulator.simulate, job, rounds, wake_spread)
-    present(job, runner, out, as_json, no_report, Outlets(dashboard, publish))
+    present(job, runner, outputs)

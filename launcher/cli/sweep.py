@@ -7,7 +7,7 @@ from typing import Annotated, Any
 
 import typer
 
-from launcher.cli.options import METHOD, OUTPUT, PROBLEM, option
+from launcher.cli.options import METHOD, OUTPUT, PROBLEM, Curvature, Nu, Unweighted, option
 from launcher.files.errors import InputError
 from launcher.files.extras import require_extra
 from launcher.files.limits import require_choice, require_range
@@ -54,14 +54,9 @@ def sweep(
         str | None,
         option(METHOD, "l1, huber or wls.", metavar="NAME", default="l1; wls beside rwls"),
     ] = None,
-    nu: Annotated[float | None, option(METHOD, "l1 is the sum of √(r² + ν).", default="1")] = None,
-    unweighted: Annotated[
-        bool | None, option(METHOD, "Take every σ as 1.", "--unweighted/--weighted")
-    ] = None,
-    curvature: Annotated[
-        str | None,
-        option(METHOD, "majorant, or the paper's exact.", metavar="NAME", default="majorant"),
-    ] = None,
+    nu: Nu = None,
+    unweighted: Unweighted = None,
+    curvature: Curvature = None,
     runs: Annotated[
         int | None, option(SIZE, "Runs of each combination.", metavar="N", default=str(RUNS))
     ] = None,

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Annotated
 
-from launcher.cli.options import GRIDS, OUTPUT, PHASES_HELP, PROBLEM, option
+from launcher.cli.options import GRIDS, OUTPUT, PROBLEM, ThreePhase, option
 from launcher.cli.terminal import say
 from launcher.files.errors import InputError
 from launcher.files.limits import require_choice, require_range
@@ -71,7 +71,7 @@ def synth(
     rate: Annotated[
         float | None, option(SERIES, "Frames a second.", metavar="HZ", default="1")
     ] = None,
-    three_phase: Annotated[bool, option(PROBLEM, PHASES_HELP, "--three-phase")] = False,
+    three_phase: ThreePhase = False,
 ) -> None:
     """Write measurements for a grid, and the true state from its power flow.
 

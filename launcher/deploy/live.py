@@ -1,17 +1,17 @@
 """What a live run asks of a deployment, beyond agents and a monitor."""
 
-import ipaddress
 import re
 from dataclasses import dataclass
 from typing import Self
 
 from agents.sources.addresses import parse_address
-from agents.sources.mqtt.broker import parse_broker
+from launcher.deploy.wiring import is_loopback
 from launcher.files.errors import InputError
 from launcher.files.text import shown
 from launcher.inputs.formats.detection import BUILT_IN
 from launcher.job.tasks import Job
 from launcher.lab.replay.emulation import emulation_of
+from launcher.outputs.displays.outlets import require_broker
 from launcher.problems.grids.emulated_sources import PORT, is_emulated
 from launcher.problems.grids.sources import uses_mqtt
 
@@ -31,10 +31,7 @@ class LiveNeeds:
         if (dashboard or publish) and job.tracked is None:
             raise InputError("--dashboard and --publish are for tracking; add --series or --live")
         if publish:
-            try:
-                parse_broker(publish)
-            except ValueError as error:
-                raise InputError(f"--publish: {error}") from None
+            require_broker(publish)
         if not job.settings.live or job.tracked is None:
             return cls(dashboard=dashboard, publish=publish)
         emulated = is_emulated(job.tracked)
@@ -72,17 +69,9 @@ def dashboard_place(text: str) -> tuple[str, int]:
 
 def require_reach_from_containers(job: Job, needs: LiveNeeds) -> None:
     cause = "a container cannot reach this machine's loopback; give an address of the network"
-    if needs.publish and _is_loopback(needs.publish):
+    if needs.publish and is_loopback(parse_address(needs.publish).host):
         raise InputError(f"--publish: {cause}")
     if needs.reaches_devices and job.tracked is not None:
         for place, meter in enumerate(job.tracked.meters):
-            if meter.source and _is_loopback(meter.source):
+            if meter.source and is_loopback(parse_address(meter.source).host):
                 raise job.tracked.error(place, cause)
-
-
-def _is_loopback(url: str) -> bool:
-    host = parse_address(url).host
-    try:
-        return ipaddress.ip_address(host).is_loopback
-    except ValueError:
-        return host == "localhost"

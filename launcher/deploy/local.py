@@ -13,10 +13,10 @@ import time
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from agents import BAD_BUNDLE, DOWN_FOR_GOOD, ONE_BLAS_THREAD
+from agents import ONE_BLAS_THREAD
 from agents.runtime.open_files import raise_open_file_limit
 from launcher.files.errors import InputError
-from launcher.run.backend import FIRST_BACKOFF_S, MAX_RESTARTS, Crashes
+from launcher.run.backend import Crashes, backoff_s, why_lost
 
 if TYPE_CHECKING:
     from agents.messages.telemetry import Report
@@ -121,8 +121,6 @@ class LocalBackend:
         shutil.rmtree(self._folder, ignore_errors=True)
 
     def _with_any_emulator(self, job: Job) -> Job:
-        if not job.settings.live:
-            return job
         from launcher.lab.replay.emulation import LocalEmulator, emulation_of, with_pmus_on_loopback
         from launcher.problems.grids.emulated_sources import is_emulated
 
@@ -152,20 +150,8 @@ class LocalBackend:
         if self._monitor is None or self._monitor.is_stopping:
             return
         crashes = self._crashes.add(area, time.monotonic())
-        if status == DOWN_FOR_GOOD:
-            self.lost[area] = "crashed for good, as scheduled"
-        elif status == BAD_BUNDLE:
-            self.lost[area] = f"could not start{self._last_words(area)}"
-        elif crashes > MAX_RESTARTS:
-            self.lost[area] = f"crashed {crashes} times{self._last_words(area)}"
+        if cause := why_lost(status, crashes, self._folder / f"{area}.log"):
+            self.lost[area] = cause
         else:
-            backoff_s = FIRST_BACKOFF_S * 2 ** (crashes - 1)
             loop = asyncio.get_running_loop()
-            self._restarts.append(loop.call_later(backoff_s, self._request, area))
-
-    def _last_words(self, area: int) -> str:
-        try:
-            lines = (self._folder / f"{area}.log").read_text(errors="replace").splitlines()
-        except OSError:
-            return ""
-        return f" ({lines[-1][:300]})" if lines else ""
+            self._restarts.append(loop.call_later(backoff_s(crashes), self._request, area))

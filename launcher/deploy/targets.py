@@ -22,15 +22,14 @@ from launcher.deploy.plan import (
     write_plan,
 )
 from launcher.deploy.systemd import write_units
-from launcher.deploy.wiring import HostPort, Keys
+from launcher.deploy.wiring import LOOPBACK, HostPort, Keys
 from launcher.files.atomic import claim_folder, write_atomically
 from launcher.files.errors import InputError
 from launcher.files.text import shown
-from launcher.inputs.series.parquet_sheet import PARQUET_MARK
+from launcher.inputs.series.parquet_sheet import is_parquet
 from launcher.job.tasks import Job
 from launcher.lab.replay.emulation import EMULATION_FILE, emulation_of, with_pmus_on_loopback
 
-LOOPBACK = "127.0.0.1"
 MQTT_TEMPLATE = """\
 # The containers read this folder, as user 10001. A broker with a table here takes its credentials
 # from it; any other takes RBJ_MQTT_USERNAME and RBJ_MQTT_PASSWORD from your environment.
@@ -152,11 +151,9 @@ def _mounted(job: Job) -> list[Path]:
 
 def extras(job: Job, needs: LiveNeeds) -> str | None:
     """Those that the image needs, as pip takes them."""
-    series, is_parquet = input_files(job).get("series"), False
-    if series is not None and series.is_file():
-        with series.open("rb") as file:
-            is_parquet = file.read(len(PARQUET_MARK)) == PARQUET_MARK
-    names = _extra(job), "parquet" * is_parquet, "mqtt" * bool(needs.uses_mqtt or needs.publish)
+    series = input_files(job).get("series")
+    parquet = "parquet" * (series is not None and is_parquet(series))
+    names = _extra(job), parquet, "mqtt" * bool(needs.uses_mqtt or needs.publish)
     return ",".join(filter(None, names)) or None
 
 

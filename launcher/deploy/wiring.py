@@ -10,6 +10,8 @@ import zmq
 from agents.runtime.bundle import Connections, Endpoint, KeyPair, encode
 from launcher.job.tasks import Job
 
+LOOPBACK = "127.0.0.1"
+
 
 @dataclass(frozen=True)
 class HostPort:
@@ -30,14 +32,16 @@ class HostPort:
 
 def interface_for(address: str) -> str:
     """Loopback stays on loopback. Otherwise every interface, as the address may be a NAT's."""
-    if address == "localhost":
-        return "127.0.0.1"
-    try:
-        if ipaddress.ip_address(address).is_loopback:
-            return address
-    except ValueError:
-        pass  # a host name
+    if is_loopback(address):
+        return LOOPBACK if address == "localhost" else address
     return "::" if ":" in address else "0.0.0.0"
+
+
+def is_loopback(address: str) -> bool:
+    try:
+        return ipaddress.ip_address(address).is_loopback
+    except ValueError:  # a host name
+        return address == "localhost"
 
 
 @dataclass(frozen=True)

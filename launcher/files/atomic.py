@@ -2,6 +2,8 @@
 
 import fcntl
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from agents.runtime.atomic import replace_file
@@ -13,8 +15,15 @@ _claims: dict[Path, int] = {}
 
 def write_atomically(path: Path, data: str | bytes, mode: int | None = None) -> None:
     """`replace_file`, with a failure as a message for the user."""
-    try:
+    with writing(path):
         replace_file(path, data.encode(errors="replace") if isinstance(data, str) else data, mode)
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[None]:
+    """Turn a failure to write into a message for the user."""
+    try:
+        yield
     except OSError as error:
         raise InputError(f"cannot be written: {error.strerror or error}", path) from None
 
@@ -32,7 +41,7 @@ def claim_folder(path: Path) -> None:
         raise InputError("is a file, not a folder", path) from None
     except OSError as error:
         raise InputError(f"cannot be created: {error.strerror or error}", path) from None
-    locked = _lock(descriptor)
+    locked = try_lock(descriptor)
     if not _is_empty(descriptor):
         cause = "already exists and is not empty; choose a new folder"
     elif not locked:
@@ -52,7 +61,8 @@ def release_folder(path: Path) -> None:
         os.close(descriptor)
 
 
-def _lock(descriptor: int) -> bool:
+def try_lock(descriptor: int) -> bool:
+    """False if another process holds it."""
     try:
         fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
     except OSError as error:

@@ -15,7 +15,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from launcher.files import trimmer
-from launcher.files.atomic import write_atomically
+from launcher.files.atomic import write_atomically, writing
 from launcher.files.errors import InputError
 
 
@@ -25,17 +25,14 @@ class GrowingFiles:
             write_atomically(path, beginning)
         self._paths = list(beginnings)
         self._files: list[int] = []
-        with contextlib.ExitStack() as stack:
-            try:
-                for path in self._paths:
-                    self._files.append(os.open(path, os.O_WRONLY | os.O_APPEND))
-                    stack.callback(os.close, self._files[-1])
-                self._ledger = stack.enter_context(tempfile.TemporaryFile(dir=path.parent)).fileno()
-                self._note([len(beginning) for beginning in beginnings.values()])
-                # A byte ends it even if a forked copy of this process still holds the pipe.
-                stack.callback(self._start_trimmer().communicate, b".")
-            except OSError as error:
-                raise InputError(f"cannot be written: {error.strerror}", path.parent) from None
+        with contextlib.ExitStack() as stack, writing(folder := self._paths[-1].parent):
+            for path in self._paths:
+                self._files.append(os.open(path, os.O_WRONLY | os.O_APPEND))
+                stack.callback(os.close, self._files[-1])
+            self._ledger = stack.enter_context(tempfile.TemporaryFile(dir=folder)).fileno()
+            self._note([len(beginning) for beginning in beginnings.values()])
+            # A byte ends it even if a forked copy of this process still holds the pipe.
+            stack.callback(self._start_trimmer().communicate, b".")
             self._resources = stack.pop_all()
 
     def append(self, pieces: Sequence[bytes]) -> None:

@@ -2,13 +2,14 @@
 
 import codecs
 import difflib
+import json
 import re
 import tomllib
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from itertools import chain
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import msgspec
 
@@ -53,6 +54,15 @@ def read_bytes(path: Path) -> bytes:
     if len(data) > MAX_FILE_BYTES:
         raise too_large
     return data
+
+
+def first_bytes(path: Path, count: int) -> bytes:
+    """What tells a file's format. Nothing of a pipe, which can be read only once."""
+    with reading(path):
+        if not path.is_file():
+            return b""
+        with path.open("rb") as file:
+            return file.read(count)
 
 
 @contextmanager
@@ -146,6 +156,20 @@ def suggestion(word: str, choices: Iterable[str]) -> str:
 def listed(names: Sequence[str], limit: int = 10) -> str:
     """Users' names, quoted."""
     return first_few(names, limit, shown)
+
+
+def read_json(path: Path, convert: Callable[[Any], Any] = lambda document: document) -> Any:
+    """`convert` may parse JSON that the document holds as text, and its faults are told alike."""
+    text = read_text(path)
+    try:
+        return convert(json.loads(text))
+    except InputError:
+        raise
+    except json.JSONDecodeError as error:
+        line = error.lineno if error.doc is text else None
+        raise InputError(f"is not valid JSON: {error.msg}", path, line) from None
+    except (RecursionError, ValueError):
+        raise InputError("is nested too deeply, or has too long a number", path) from None
 
 
 def read_toml(path: Path, type: type[T]) -> T:

@@ -21,7 +21,7 @@ from launcher.grid.model import (
     components,
     no_load_angles,
 )
-from launcher.grid.powerflow import solve_power_flow
+from launcher.grid.powerflow import NO_SOLUTION, solve_power_flow
 
 # A line below this, in per unit, is a closed switch: its current would be lost in rounding.
 NO_IMPEDANCE = 1e-8
@@ -160,10 +160,14 @@ def _find_nodes(buses: Buses, branches: Branches, path: Path | None) -> tuple[In
     if not len(sources):
         raise InputError("no branch in service leads to a reference bus or a generator", path)
     sources = sources[np.argsort(~buses.slack[sources], kind="stable")]
+    return live_nodes(islands, components(count, branches.buses[branches.switches]), sources)
+
+
+def live_nodes(islands: Ints, merged: Ints, sources: Ints) -> tuple[Ints, Ints]:
+    """A node for each group of `merged` buses that is fed, and each island's first source."""
     live_islands, firsts = np.unique(islands[sources], return_index=True)
     live = np.isin(islands, live_islands)
-    nodes = np.full(count, DEAD)
-    merged = components(count, branches.buses[branches.switches])
+    nodes = np.full(len(islands), DEAD)
     nodes[live] = np.unique(merged[live], return_inverse=True)[1]
     return nodes, sources[firsts]
 
@@ -214,9 +218,5 @@ def solve_buses(
             if np.abs(voltages).min() > 0.5:
                 break
     if not solutions:
-        raise InputError(
-            "the power flow does not converge, so there is no true state to make measurements"
-            " from; check the loads and their units, or give --measurements",
-            path,
-        )
+        raise InputError(NO_SOLUTION, path)
     return max(solutions, key=lambda voltages: np.abs(voltages).min())

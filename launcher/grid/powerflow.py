@@ -15,6 +15,10 @@ LAST_STEP = 1e-8
 NOISY_STEP = 1e-6
 # The diagonal is the pivot unless it is less than this share of the largest entry in its column.
 LEAST_PIVOT = 0.1
+NO_SOLUTION = (
+    "the power flow does not converge, so there is no true state to make measurements from;"
+    " check the loads and their units, or give --measurements"
+)
 
 
 def solve_power_flow(

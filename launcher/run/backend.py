@@ -7,6 +7,8 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Protocol
 
+from agents import BAD_BUNDLE, DOWN_FOR_GOOD
+
 if TYPE_CHECKING:  # a back end may be made before the slow imports, so as to overlap them
     from agents.messages.telemetry import Report
     from launcher.job.tasks import Job
@@ -29,6 +31,23 @@ class Crashes:
         count = 1 if now_s - last_s > self._apart_s else count + 1
         self._records[area] = count, now_s
         return count
+
+
+def backoff_s(crashes: int) -> float:
+    return FIRST_BACKOFF_S * 2.0 ** (crashes - 1)
+
+
+def why_lost(status: int, crashes: int, log: Path) -> str | None:
+    """Why an agent that has exited is not to be restarted, or None if it is."""
+    if status == DOWN_FOR_GOOD:
+        return "crashed for good, as scheduled"
+    if status != BAD_BUNDLE and crashes <= MAX_RESTARTS:
+        return None
+    cause = "could not start" if status == BAD_BUNDLE else f"crashed {crashes} times"
+    try:
+        return f"{cause} ({log.read_text(errors='replace').splitlines()[-1][:300]})"
+    except (OSError, IndexError):  # it left no last words
+        return cause
 
 
 class Backend(Protocol):

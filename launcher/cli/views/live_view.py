@@ -14,6 +14,7 @@ from rich.text import Text
 
 from agents.lists import first_few
 from launcher.cli.terminal import printable, say
+from launcher.cli.views.progress import LineTimer
 from launcher.outputs.displays.health import AreaHealth, Health, SourceHealth, health_of
 from launcher.outputs.displays.throughput import Throughput, ThroughputWindow
 from launcher.outputs.results.frame_files import STATUSES
@@ -21,8 +22,7 @@ from launcher.outputs.results.frames import FrameBlock
 from launcher.outputs.results.roster import Roster
 
 REFRESH_S = 0.5
-# Lines on the rate come ever further apart, up to a limit, so that a log is not flooded.
-FIRST_LINE_S, LINE_SPACING, LONGEST_SPACING_S = 1.0, 0.25, 60.0
+LONGEST_SPACING_S = 60.0  # between lines on the rate
 NAMES_SHOWN = {"area": 20, "link": 12, "source": 4}
 MAX_TROUBLES = 4
 WELL = ("up", "ok")
@@ -93,7 +93,7 @@ class Lines:
     """A line for each change of state, and now and then one on the rate."""
 
     def __init__(self, write: Callable[[str], None]) -> None:
-        self._write, self._due_s = write, FIRST_LINE_S
+        self._write, self._timer = write, LineTimer(LONGEST_SPACING_S)
         self._states: dict[tuple[str, object], str] = {}
 
     def __call__(self, recent: Throughput, health: Health, now_s: float) -> None:
@@ -106,8 +106,7 @@ class Lines:
                 changed.append(item)
         for text in _grouped(changed):
             self._write(f"{now_s:6.1f} s  {text}")
-        if now_s >= self._due_s:
-            self._due_s = now_s + min(max(FIRST_LINE_S, LINE_SPACING * now_s), LONGEST_SPACING_S)
+        if self._timer.is_due(now_s):
             self._write(f"{now_s:6.1f} s  {headline(recent)}; {_totals(health)}")
 
 

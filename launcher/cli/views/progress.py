@@ -20,7 +20,6 @@ from launcher.outputs.results.roster import Observer, Roster
 
 LIVE_REFRESH_S = 0.125
 FIRST_LINE_S = 1.0
-# Lines come ever further apart, so that a long run does not flood a log.
 LINE_SPACING = 0.25
 # The rate of a series is that of about this much of the recent past.
 RATE_WINDOW_S = 10.0
@@ -29,17 +28,56 @@ COUNTS = ("updates", "sent", "received", "dropped")
 STATE_COLOURS = {"running": "yellow", "converged": "green", "diverged": "red", "failed": "red"}
 
 
+class LineTimer:
+    """Lines come ever further apart, so that a long run does not flood a log."""
+
+    def __init__(self, longest_s: float = math.inf) -> None:
+        self._due_s, self._longest_s = FIRST_LINE_S, longest_s
+
+    def is_due(self, elapsed_s: float) -> bool:
+        """True once for each line."""
+        if elapsed_s < self._due_s:
+            return False
+        self._due_s = elapsed_s + min(max(FIRST_LINE_S, LINE_SPACING * elapsed_s), self._longest_s)
+        return True
+
+
+@contextlib.contextmanager
+def _display(line: Callable[[], str], view: Callable[[int], Group]) -> Iterator[Callable[[], None]]:
+    """Yields what to call when there is news. `view` is given the terminal's height."""
+    began_s, timer, due_s = time.monotonic(), LineTimer(), 0.0
+
+    def print_line() -> None:
+        if timer.is_due(time.monotonic() - began_s):
+            say(line())
+
+    def draw() -> None:
+        nonlocal due_s
+        if time.monotonic() >= due_s:
+            live.update(view(console.height), refresh=True)
+            due_s = time.monotonic() + LIVE_REFRESH_S
+
+    if not sys.stderr.isatty():
+        yield print_line
+        return
+    console = Console(stderr=True)
+    with Live(view(console.height), console=console, auto_refresh=False) as live:
+        try:
+            yield draw
+        finally:
+            live.update(view(console.height), refresh=True)
+
+
 @contextlib.contextmanager
 def progress_view() -> Iterator[Observer]:
-    if not sys.stderr.isatty():
-        yield _Lines()
-        return
-    with Live(console=Console(stderr=True), auto_refresh=False) as live:
-        view = _LiveTable(live)
-        try:
-            yield view
-        finally:
-            view.draw()
+    table = _AreaTable()
+
+    def observe(roster: Roster, now_s: float) -> None:
+        table.seen = roster, now_s
+        refresh()
+
+    with _display(table.line, table.view) as refresh:
+        yield observe
 
 
 def _headline(roster: Roster, now_s: float) -> str:
@@ -52,37 +90,20 @@ def _headline(roster: Roster, now_s: float) -> str:
     return f"{now_s:6.1f} s  {unrest}, {target}, {done} of {total} areas converged"
 
 
-class _Lines:
+class _AreaTable:
     def __init__(self) -> None:
-        self._began_s = time.monotonic()
-        self._due_s = FIRST_LINE_S
-
-    def __call__(self, roster: Roster, now_s: float) -> None:
-        elapsed_s = time.monotonic() - self._began_s
-        if elapsed_s >= self._due_s:
-            self._due_s = elapsed_s + max(FIRST_LINE_S, LINE_SPACING * elapsed_s)
-            say(_headline(roster, now_s))
-
-
-class _LiveTable:
-    def __init__(self, live: Live) -> None:
-        self._live = live
-        self._seen: tuple[Roster, float] | None = None
-        self._due_s = 0.0
+        self.seen: tuple[Roster, float] | None = None
         self._worst = 1.0
 
-    def __call__(self, roster: Roster, now_s: float) -> None:
-        self._seen = roster, now_s
-        if time.monotonic() >= self._due_s:
-            self.draw()
-            self._due_s = time.monotonic() + LIVE_REFRESH_S
+    def line(self) -> str:
+        return "" if self.seen is None else _headline(*self.seen)
 
-    def draw(self) -> None:
-        if self._seen is not None:
-            roster, now_s = self._seen
-            bar = ProgressBar(total=1.0, completed=self._share_done(roster), width=BAR_WIDTH)
-            view = Group(Text(_headline(roster, now_s)), Padding(bar, (0, 1)), self._table(roster))
-            self._live.update(view, refresh=True)
+    def view(self, height: int) -> Group:
+        if self.seen is None:
+            return Group()
+        roster, _ = self.seen
+        bar = ProgressBar(total=1.0, completed=self._share_done(roster), width=BAR_WIDTH)
+        return Group(Text(self.line()), Padding(bar, (0, 1)), self._table(roster, height))
 
     def _share_done(self, roster: Roster) -> float:
         """On a logarithmic scale, from the worst unrest seen to the target."""
@@ -92,11 +113,11 @@ class _LiveTable:
         self._worst = max(self._worst, roster.unrest, 10 * target)
         return math.log(self._worst / max(roster.unrest, target)) / math.log(self._worst / target)
 
-    def _table(self, roster: Roster) -> Table:
+    def _table(self, roster: Roster, height: int) -> Table:
         table = Table(box=None, header_style="bold")
         for name in ("area", "pid", "state", "unrest", *COUNTS, "restarts"):
             table.add_column(name, justify="left" if name == "state" else "right")
-        room = max(1, self._live.console.height - 6)
+        room = max(1, height - 6)
         # Where not all fit, show those that are not done yet.
         by_need = sorted(roster.latest.values(), key=lambda report: report.state == "converged")
         for report in sorted(by_need[:room], key=lambda report: report.id):
@@ -158,38 +179,21 @@ class SeriesProgress:
 @contextlib.contextmanager
 def frame_progress(expected: Callable[[], int | None]) -> Iterator[FrameObserver]:
     """`expected` gives the number of frames in the run, as well as it is known so far."""
-    pace = SeriesProgress(expected, began_s := time.monotonic())
-    due_s = FIRST_LINE_S
+    series = SeriesProgress(expected, began_s := time.monotonic())
 
     def line() -> str:
         now_s = time.monotonic()
-        return f"{now_s - began_s:6.1f} s  {pace.words(now_s)}"
+        return f"{now_s - began_s:6.1f} s  {series.words(now_s)}"
 
-    def print_lines(block: FrameBlock) -> None:
-        nonlocal due_s
-        pace.add(block, now_s := time.monotonic())
-        if (elapsed_s := now_s - began_s) >= due_s:
-            due_s = elapsed_s + max(FIRST_LINE_S, LINE_SPACING * elapsed_s)
-            say(line())
+    def view(_height: int) -> Group:
+        return Group(Text(line()), ProgressBar(series.total, series.done, BAR_WIDTH))
 
-    def view() -> Group:
-        return Group(Text(line()), ProgressBar(pace.total, pace.done, BAR_WIDTH))
+    def observe(block: FrameBlock) -> None:
+        series.add(block, time.monotonic())
+        refresh()
 
-    def draw(block: FrameBlock) -> None:
-        nonlocal due_s
-        pace.add(block, now_s := time.monotonic())
-        if now_s >= due_s:
-            due_s = now_s + LIVE_REFRESH_S
-            live.update(view(), refresh=True)
-
-    if not sys.stderr.isatty():
-        yield print_lines
-        return
-    with Live(view(), console=Console(stderr=True), auto_refresh=False) as live:
-        try:
-            yield draw
-        finally:
-            live.update(view(), refresh=True)
+    with _display(line, view) as refresh:
+        yield observe
 
 
 def _span(seconds: float) -> str:

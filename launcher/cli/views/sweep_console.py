@@ -14,7 +14,7 @@ from rich.table import Table
 from rich.text import Text
 
 from launcher.cli.terminal import printable, say
-from launcher.cli.views.progress import FIRST_LINE_S, LINE_SPACING
+from launcher.cli.views.progress import LineTimer
 from launcher.files.tables import Cell
 from launcher.lab.sweep import whole_sweep
 from launcher.lab.sweep.csv_files import Row
@@ -78,13 +78,12 @@ def _progress(done: int, total: int) -> Iterator[Callable[[], None]]:
 
 
 def _plain_lines(done: int, total: int) -> Callable[[], None]:
-    began_s, due_s = time.monotonic(), FIRST_LINE_S
+    began_s, timer = time.monotonic(), LineTimer()
 
     def on_run() -> None:
-        nonlocal done, due_s
+        nonlocal done
         done += 1
-        if (elapsed_s := time.monotonic() - began_s) >= due_s:
-            due_s = elapsed_s + max(FIRST_LINE_S, LINE_SPACING * elapsed_s)
+        if timer.is_due(elapsed_s := time.monotonic() - began_s):
             say(f"{elapsed_s:6.0f} s  {done} of {total} runs")
 
     return on_run

@@ -14,10 +14,9 @@ from multiprocessing.connection import wait
 from multiprocessing.process import BaseProcess
 from pathlib import Path
 
-from agents import BAD_BUNDLE, DOWN_FOR_GOOD
 from agents.runtime.atomic import replace_file
 from agents.runtime.loop import run_bundle
-from launcher.run.backend import FIRST_BACKOFF_S, MAX_RESTARTS, Crashes
+from launcher.run.backend import Crashes, backoff_s, why_lost
 
 
 def keep(areas: list[str], is_live: bool = False) -> None:
@@ -34,7 +33,7 @@ def keep(areas: list[str], is_live: bool = False) -> None:
                 _bundle(area).unlink(missing_ok=True)  # its key has served
                 replace_file(Path(f"ending-{area}.txt"), ending.encode())
             else:
-                running[area] = _start(area, FIRST_BACKOFF_S * 2 ** (count - 1))
+                running[area] = _start(area, backoff_s(count))
 
 
 def _start(area: str, delay_s: float) -> BaseProcess:
@@ -54,13 +53,7 @@ def _be_agent(area: str, delay_s: float) -> None:
 def _ending(area: str, status: int, crashes: int) -> str | None:
     if status == 0:
         return "ended before it had converged"  # said only if its result bears that out
-    if status == DOWN_FOR_GOOD:
-        return "crashed for good, as scheduled"
-    if status != BAD_BUNDLE and crashes <= MAX_RESTARTS:
-        return None
-    lines = _log(area).read_text(errors="replace").splitlines() if _log(area).exists() else []
-    last_words = f" ({lines[-1][:300]})" if lines else ""
-    return ("could not start" if status == BAD_BUNDLE else f"crashed {crashes} times") + last_words
+    return why_lost(status, crashes, _log(area))
 
 
 def _bundle(area: str) -> Path:

@@ -15,13 +15,12 @@ from launcher.deploy.live import LiveNeeds
 from launcher.deploy.plan import Plan, Posting, make_plan
 from launcher.deploy.ssh.login import LOGINS_AT_ONCE, Session, all_or_first_error, host_error
 from launcher.deploy.ssh.remote_hands import fingerprint
-from launcher.deploy.wiring import HostPort, Keys, bundle_for, interface_for
+from launcher.deploy.wiring import LOOPBACK, HostPort, Keys, bundle_for, interface_for
 from launcher.job.tasks import Job
 from launcher.lab.replay.emulation import emulation_of, with_pmus_on_loopback
 
 LEAST_PYTHON = [3, 11]
 INSTALL_PATIENCE_S = 1800.0
-LOOPBACK = "127.0.0.1"
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,7 @@ from scipy import sparse
 
 from agents.arrays import Complexes, Flags, Floats, Ints
 from launcher.files.errors import InputError
-from launcher.grid.case import NO_IMPEDANCE, Buses, solve_buses
+from launcher.grid.case import NO_IMPEDANCE, Buses, live_nodes, solve_buses
 from launcher.grid.controls import SPACER, opened
 from launcher.grid.model import (
     DEAD,
@@ -207,12 +207,8 @@ def _find_nodes(buses: Buses, elements: Sequence[Element], path: Path) -> tuple[
     sources = np.concatenate([np.flatnonzero(buses.slack), np.flatnonzero(buses.held)])
     if not len(sources):
         raise InputError("no source or generator is in service, so nothing is energised", path)
-    live_islands, firsts = np.unique(islands[sources], return_index=True)
-    live = np.isin(islands, live_islands)
-    merged = components(count, _joined([one for one in elements if one.admittance is None]))
-    nodes = np.full(count, DEAD)
-    nodes[live] = np.unique(merged[live], return_inverse=True)[1]
-    return nodes, sources[firsts]
+    switches = [element for element in elements if element.admittance is None]
+    return live_nodes(islands, islands_of(count, switches), sources)
 
 
 def islands_of(count: int, elements: Sequence[Element]) -> Ints:

@@ -5,6 +5,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -23,7 +24,8 @@ NO_VALUES = (
     "holds no measurement with a value; fill in a `value` column, or track the meters with"
     " --series or --live"
 )
-REQUIRED, OPTIONAL = ("type", "bus", "sigma"), ("value", "to_bus", "circuit", "phase")
+REQUIRED, PLACE = ("type", "bus", "sigma"), ("to_bus", "circuit", "phase")
+TRACKING = "id", "source", "channel"
 # Taken for an extra column, one of these would turn each flow into an injection.
 SYNONYMS = dict.fromkeys(["to", "t_bus", "bus_to", "bus2", "far_bus"], "to_bus")
 # Types that describe the grid rather than measure it.
@@ -41,16 +43,14 @@ class NoValuesError(InputError):
 def read_meters(path: Path, text: str | None = None) -> tuple[list[Meter], list[str]]:
     """The file's measurements, and a warning if any were skipped."""
     meters, used, skipped, off = [], [], [], []
-    for row in read_table(path, REQUIRED, (*OPTIONAL, *SCAN_COLUMNS), SYNONYMS, text):
+    for row in read_table(path, REQUIRED, ("value", *PLACE, *SCAN_COLUMNS), SYNONYMS, text):
         if is_switched_off(row):
             off.append(row.line)
             continue
         if (value := row.number("value")) is None:
             skipped.append(row.line)
             continue
-        sigma = sigma_of(row)
-        place = row.text("to_bus"), row.text("circuit"), row.text("phase")
-        meters.append(Meter(row.text("type"), row.text("bus"), value, sigma, *place, row.line))
+        meters.append(_meter(row, value, sigma_of(row)))
         used.append(row)
     if off and not (meters or skipped):
         raise InputError("every meter is switched off by an infinite sigma", path)
@@ -59,6 +59,24 @@ def read_meters(path: Path, text: str | None = None) -> tuple[list[Meter], list[
     require_one_scan(used)
     reasons = {"there is no value": skipped, "an infinite sigma switches a meter off": off}
     return meters, [f"Skipped {places(at)} of {path}: {why}." for why, at in reasons.items() if at]
+
+
+def read_meter_table(path: Path, text: str | None = None) -> list[Meter]:
+    """As a tracked run reads it: every row, with its id and source, and no value."""
+    meters = []
+    for row in read_table(path, REQUIRED, (*PLACE, *TRACKING, "scale"), SYNONYMS, text):
+        if (scale := row.number("scale")) == 0:
+            raise row.error("scale is 0; leave it empty for a reading that needs no scaling")
+        sigma = math.inf if is_switched_off(row) else sigma_of(row)
+        meters.append(_meter(row, 0.0, sigma, scale=scale, **{n: row.text(n) for n in TRACKING}))
+    if not meters:
+        raise InputError("holds no meter", path)
+    return meters
+
+
+def _meter(row: Row, value: float, sigma: float, **more: Any) -> Meter:
+    place = row.text("to_bus"), row.text("circuit"), row.text("phase")
+    return Meter(row.text("type"), row.text("bus"), value, sigma, *place, row.line, **more)
 
 
 def is_switched_off(row: Row) -> bool:

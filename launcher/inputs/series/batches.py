@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from agents.arrays import Floats
-from launcher.files.text import reading
+from launcher.files.text import first_bytes
 from launcher.inputs.series.blocks import Block, Series, frames_in_block
 
 # A mark or the padding of UTF-16 may come first. No table begins so.
@@ -19,11 +19,8 @@ def batch_path(series: Any) -> Path | None:
     """The file, if the series is one and holds JSON."""
     if not isinstance(series, str | os.PathLike):
         return None
-    with reading(path := Path(series).expanduser()):
-        if not path.is_file():
-            return None
-        with path.open("rb") as file:
-            return path if JSON_START.match(file.read(1024)) else None
+    path = Path(series).expanduser()
+    return path if JSON_START.match(first_bytes(path, 1024)) else None
 
 
 def batch_series(readings: Floats) -> Series:

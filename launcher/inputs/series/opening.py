@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from launcher.files.errors import InputError
-from launcher.files.text import reading, shown
+from launcher.files.text import shown
 from launcher.grid.model import Meter
 from launcher.inputs.series.blocks import Series
 from launcher.inputs.series.column_sheet import DataFrameSheet
@@ -18,7 +18,7 @@ from launcher.inputs.series.layout import layout_of
 from launcher.inputs.series.long import described_meters, long_blocks
 from launcher.inputs.series.meter_places import MeterPlaces
 from launcher.inputs.series.pairs import pair_blocks
-from launcher.inputs.series.parquet_sheet import PARQUET_MARK, ParquetSheet
+from launcher.inputs.series.parquet_sheet import ParquetSheet, is_parquet
 from launcher.inputs.series.sheet import Sheet
 from launcher.inputs.series.wide import wide_blocks
 
@@ -67,14 +67,6 @@ def meters_in(series: Any) -> list[Meter] | None:
 def _sheet(series: Any) -> Sheet | None:
     if isinstance(series, str | os.PathLike):
         path = Path(series).expanduser()
-        return ParquetSheet(path) if _is_parquet(path) else CsvSheet(path)
+        return ParquetSheet(path) if is_parquet(path) else CsvSheet(path)
     # By its methods, so that pandas need not be installed.
     return DataFrameSheet(series) if hasattr(series, "itertuples") else None
-
-
-def _is_parquet(path: Path) -> bool:
-    with reading(path):
-        if not path.is_file():
-            return False
-        with path.open("rb") as file:
-            return file.read(len(PARQUET_MARK)) == PARQUET_MARK

@@ -12,6 +12,7 @@ import numpy as np
 
 from launcher.files.errors import InputError
 from launcher.files.extras import require_extra
+from launcher.files.text import first_bytes
 from launcher.inputs.series.blocks import frames_in_block
 from launcher.inputs.series.column_sheet import ColumnPage
 from launcher.inputs.series.times import time_text
@@ -22,6 +23,10 @@ LEAST_BATCH_ROWS, MAX_BATCH_CELLS = 512, 2**22
 # Arrow holds up to 2 MB of each column that it is reading. So a group of rows with more columns
 # and bytes than these is first unpacked to a temporary file, a column at a time.
 MAX_COLUMNS_AT_ONCE, MAX_BYTES_AT_ONCE = 8, 2**22
+
+
+def is_parquet(path: Path) -> bool:
+    return first_bytes(path, len(PARQUET_MARK)) == PARQUET_MARK
 
 
 class ParquetSheet:

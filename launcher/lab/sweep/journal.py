@@ -1,7 +1,6 @@
 """A sweep's folder: `sweep.json` holds the plan, and `runs.jsonl` a line for each finished run."""
 
 import contextlib
-import fcntl
 from collections.abc import Iterator
 from io import FileIO
 from pathlib import Path
@@ -10,7 +9,7 @@ from typing import Any
 import msgspec
 
 from agents import __version__
-from launcher.files.atomic import claim_folder, release_folder, write_atomically
+from launcher.files.atomic import claim_folder, release_folder, try_lock, write_atomically, writing
 from launcher.files.errors import InputError
 from launcher.files.text import read_bytes
 from launcher.lab.sweep.experiments import SweepPlan
@@ -48,11 +47,9 @@ class Journal:
 
     def add(self, record: TrialResult) -> None:
         line = msgspec.json.encode(record) + b"\n"
-        try:
+        with writing(self._path):
             while line:
                 line = line[self._file.write(line) :]
-        except OSError as error:
-            raise InputError(f"cannot be written: {error.strerror}", self._path) from None
         self.records[record.point, record.seed] = record
 
 
@@ -66,23 +63,12 @@ def open_journal(folder: Path, plan: SweepPlan) -> Iterator[Journal]:
         manifest = msgspec.json.encode(Manifest(FORMAT, __version__, plan))
         write_atomically(folder / MANIFEST, msgspec.json.format(manifest) + b"\n")
         release_folder(folder)
-    path = folder / JOURNAL
-    try:
+    with writing(path := folder / JOURNAL):
         file = FileIO(path, "a+")
-    except OSError as error:
-        raise InputError(f"cannot be written: {error.strerror}", path) from None
     with file:
-        _lock(file, folder)
+        if not try_lock(file.fileno()):
+            raise InputError("another sweep is running in this folder", folder)
         yield Journal(file, path, plan)
-
-
-def _lock(file: FileIO, folder: Path) -> None:
-    try:
-        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except BlockingIOError:
-        raise InputError("another sweep is running in this folder", folder) from None
-    except OSError:
-        pass  # some network file systems have no locks
 
 
 def _require_same(path: Path, plan: SweepPlan) -> None:

@@ -29,12 +29,16 @@ class Outlets:
             if where is not None:
                 host_and_port(flag, where)
         if self.publish is not None:
-            from agents.sources.mqtt.broker import parse_broker
+            require_broker(self.publish)
 
-            try:
-                parse_broker(self.publish)
-            except ValueError as error:
-                raise InputError(f"--publish: {error}") from None
+
+def require_broker(url: str) -> None:
+    from agents.sources.mqtt.broker import parse_broker
+
+    try:
+        parse_broker(url)
+    except ValueError as error:
+        raise InputError(f"--publish: {error}") from None
 
 
 @dataclass

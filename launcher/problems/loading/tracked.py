@@ -36,7 +36,7 @@ class GridInputs:
 
     @cached_property
     def tracked(self) -> TrackedProblem:
-        from launcher.inputs.meters.tracked_table import read_meter_table
+        from launcher.inputs.meters.meter_table import read_meter_table
 
         if self.path is not None:
             return self.with_meters(read_meter_table(self.path, self.text), self.path)

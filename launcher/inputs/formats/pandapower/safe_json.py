@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from launcher.files.errors import InputError
-from launcher.files.text import read_text, shown
+from launcher.files.text import read_json, shown
 
 # Each is a module and a class, as pandapower records them.
 DATA_TYPES = re.compile(
@@ -32,16 +32,7 @@ KEPT_KEYS = re.compile(
 
 
 def read_plain_json(path: Path) -> str:
-    text = read_text(path)
-    try:
-        document = _defused(json.loads(text), path)
-    except InputError:
-        raise
-    except json.JSONDecodeError as error:
-        line = error.lineno if error.doc is text else None
-        raise InputError(f"is not valid JSON: {error.msg}", path, line) from None
-    except (RecursionError, ValueError):
-        raise InputError("is nested too deeply, or has too long a number", path) from None
+    document = read_json(path, lambda plain: _defused(plain, path))
     net = document
     while isinstance(net, dict) and net.get("_class") == "pandapowerNet":
         if isinstance(net.get("_object"), str):

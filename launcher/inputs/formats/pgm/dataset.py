@@ -1,6 +1,5 @@
 """An input dataset as components by id, and a batch of updates to it."""
 
-import json
 import math
 import re
 from collections.abc import Iterator, Mapping
@@ -9,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from launcher.files.errors import InputError
-from launcher.files.text import read_text, shown
+from launcher.files.text import read_json, shown
 
 BRANCHES = "line", "asym_line", "link", "generic_branch", "transformer"
 THREE_WINDINGS = "three_winding_transformer"
@@ -150,14 +149,7 @@ def _updated(old: Component, update: Component) -> Component:
 
 def _read(path: Path) -> tuple[str, Any, Any]:
     """The dataset's type, its data, and the names of the columns of rows that are lists."""
-    try:
-        document = json.loads(read_text(path))
-    except InputError:
-        raise
-    except json.JSONDecodeError as error:
-        raise InputError(f"is not valid JSON: {error.msg}", path, error.lineno) from None
-    except (RecursionError, ValueError):
-        raise InputError("is nested too deeply, or has too long a number", path) from None
+    document = read_json(path)
     if isinstance(document, dict) and "data" in document:
         return str(document.get("type")), document["data"], document.get("attributes") or {}
     # Before version 1.5, the data were the whole document.

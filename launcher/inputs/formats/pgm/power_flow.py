@@ -11,7 +11,7 @@ from scipy.sparse.linalg import splu
 from agents.arrays import Complexes, Ints
 from launcher.files.errors import InputError
 from launcher.grid.model import DEAD, Grid
-from launcher.grid.powerflow import solve_power_flow
+from launcher.grid.powerflow import NO_SOLUTION, solve_power_flow
 from launcher.inputs.formats.pgm.dataset import APPLIANCES, Component, Dataset
 from launcher.inputs.formats.pgm.sequences import BALANCED, BASE_VA, in_phases
 
@@ -50,11 +50,7 @@ def solve(dataset: Dataset, buses: Mapping[int, int], grid: Grid) -> Complexes:
             turns[grid.islands[references]] = np.angle(solved[references])
             return np.asarray(solved[:size] * np.exp(-1j * turns[grid.islands]))
         voltages = solved
-    raise InputError(
-        "the power flow does not converge, so there is no true state to make measurements from;"
-        " check the loads and their units, or give --measurements",
-        dataset.path,
-    )
+    raise InputError(NO_SOLUTION, dataset.path)
 
 
 def _injections(placed: list[tuple[Component, Ints]], size: int) -> Complexes:
