@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 from scipy.linalg.lapack import dlange
@@ -11,6 +11,7 @@ Floats: TypeAlias = np.ndarray[tuple[Any, ...], np.dtype[np.float64]]
 Ints: TypeAlias = np.ndarray[tuple[Any, ...], np.dtype[np.int64]]
 Complexes: TypeAlias = np.ndarray[tuple[Any, ...], np.dtype[np.complex128]]
 Flags: TypeAlias = np.ndarray[tuple[Any, ...], np.dtype[np.bool_]]
+Array = TypeVar("Array", bound=np.ndarray[Any, Any])
 
 # No measurement comes near this, and squares of larger numbers would overflow in an update.
 MAX_MAGNITUDE = 1e100
@@ -96,3 +97,24 @@ def group(keys: Ints) -> dict[int, Ints]:
     order = np.argsort(keys, kind="stable")
     distinct, firsts = np.unique(keys[order], return_index=True)
     return dict(zip(distinct.tolist(), np.split(order, firsts[1:]), strict=False))
+
+
+def agreed(frames: Array) -> Array:
+    """The first frame alone, if all the others are the same."""
+    return frames[:1] if (frames == frames[:1]).all() else frames  # type: ignore[return-value]
+
+
+def joined(size: int, pairs: list[tuple[int, int]]) -> Ints:
+    """For each of `size` things, the first of those that these pairs join it to."""
+    leaders = list(range(size))
+
+    def leader(item: int) -> int:
+        while leaders[item] != item:
+            leaders[item] = leaders[leaders[item]]
+            item = leaders[item]
+        return item
+
+    for pair in pairs:
+        first, second = sorted(map(leader, pair))
+        leaders[second] = first
+    return np.array([leader(item) for item in range(size)], np.int64)

@@ -45,10 +45,8 @@ class Pseudo(msgspec.Struct, frozen=True, eq=False):
 
 
 class Assumptions(msgspec.Struct, frozen=True, eq=False):
-    """Rows with no meter. Each is present while its node is live, unless it is listed below."""
+    """Rows with no meter read 0. Each is present while its node is live, unless listed here."""
 
-    rows: Ints
-    values: Floats
     # These need one of their nodes to be uncovered, or else one of their companions to be present.
     filling_rows: Ints
     gap_nodes: Ints
@@ -57,11 +55,6 @@ class Assumptions(msgspec.Struct, frozen=True, eq=False):
     # Zero injections, which speak for a whole busbar unless one of its nodes is busy.
     idle_rows: Ints
     busy_nodes: Ints
-    # These hold the angle of an island's reference, unless one of the `angle_rows` is in it.
-    reference_rows: Ints
-    angle_rows: Ints
-    # These hold a dead node's voltage at a value that says so.
-    parked_rows: Ints
 
     def choose(
         self, present: Flags, nodes: Ints, covered: Flags | None, topology: Topology
@@ -77,12 +70,6 @@ class Assumptions(msgspec.Struct, frozen=True, eq=False):
             own, flags = nodes[self.idle_rows], np.ones((1, len(self.busy_nodes)), bool)
             busy = any_in_group(topology.busbars, self.busy_nodes, flags)
             present[:, self.idle_rows] &= (topology.busbars[:, own] == own) & ~busy[:, own]
-        if len(self.reference_rows):
-            angles = self.angle_rows
-            metered = any_in_group(topology.islands, nodes[angles], present[:, angles])
-            adrift = topology.is_reference & ~topology.anchored & ~metered
-            present[:, self.reference_rows] &= adrift[:, nodes[self.reference_rows]]
-        present[:, self.parked_rows] = ~topology.live[:, nodes[self.parked_rows]]
 
 
 def _set_where(flags: Flags, columns: Ints, reasons: Flags) -> None:

@@ -1,7 +1,7 @@
 """From an area's readings to the rows of its model, for a batch of frames at once.
 
-The model has a row for all that any frame could need. A frame's rows are those that a snapshot run
-would form from its readings; the others are absent.
+The model has a row for all that any frame could need, and those that a frame does not need are
+absent. The launcher applies the same rules to the one frame of a snapshot.
 """
 
 from dataclasses import dataclass
@@ -11,25 +11,38 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from agents.arrays import Complexes, Flags, Floats, Ints, require_indices, require_same_length
+from agents.arrays import (
+    Complexes,
+    Flags,
+    Floats,
+    Ints,
+    agreed,
+    marked,
+    require_indices,
+    require_same_length,
+)
 from agents.equations.assumptions import Assumptions, Injections, Pseudo
-from agents.equations.patterns import agreed
+from agents.equations.format_2 import Format2Rows
 from agents.equations.phasors import Phasors
 from agents.equations.pool import Mix, Pool
+from agents.equations.shares import Shares
 from agents.equations.switching import Switching, Topology
 from agents.equations.terms import Taps, Terms, is_tap
+from agents.equations.variables import Earthing, GridVariables
 from agents.memo import Memo
 from agents.models.protocol import Model
 from agents.models.rows import Rows
 
 LARGEST_VALUE = 1e15
-NO_METER = -1
+NO_METER = NO_NODE = -1
 
 
 @dataclass(frozen=True, eq=False)
-class _Choice:
+class RowChoice:
     """Which rows a batch has."""
 
+    # The readings that are there and not lost in noise; then the needed pseudo-measurements.
+    given: Flags
     topology: Topology
     mixes: list[Mix]
     present: Flags
@@ -39,7 +52,7 @@ class _Choice:
 class _Form:
     """All of a batch's rows but their values."""
 
-    choice: _Choice
+    choice: RowChoice
     sigmas: Floats
     coefficients: Floats | Complexes
     offsets: Floats
@@ -72,6 +85,13 @@ class Metering(msgspec.Struct, frozen=True, dict=True, eq=False):
     terms: Terms
     followers: Ints
     leaders: Ints
+    # The node of each own variable, or NO_NODE if no switch can cut that off.
+    own_nodes: Ints
+    # The rows that give both sides of a closed switch one voltage.
+    tie_rows: Ints
+    variables: GridVariables | None = None
+    earthing: Earthing | None = None
+    format_2: Format2Rows | None = None
 
     def __post_init__(self) -> None:
         require_same_length(meters=self.row_meters, nodes=self.row_nodes, gates=self.row_gates)
@@ -85,16 +105,29 @@ class Metering(msgspec.Struct, frozen=True, dict=True, eq=False):
         form = self._last_form.recall(
             lambda: self._form(model, readings, given), given, readings.take(self._controls, 1)
         )
-        padded = self._padded(readings, given)
-        values = padded.take(self.row_meters, 1)
-        values[:, self.assumptions.rows] = self.assumptions.values
-        for pool, mix in zip(self.pools, form.choice.mixes, strict=True):
-            values[:, pool.rows] = (mix.weights @ padded[:, pool.meters, None])[:, :, 0]
+        values = self.values(readings, form.choice)
         if model.is_linear:
-            return Rows(values - form.offsets, form.sigmas, form.coefficients, None, None)
-        present = np.where(form.choice.present, values, np.nan)
-        guesses, pulls = self.phasors.guesses(present), self.phasors.pulls(present)
-        return Rows(values, form.sigmas, form.coefficients, guesses, pulls)
+            return Rows(values - form.offsets, form.sigmas, form.coefficients)
+        guesses = self.phasors.guesses(np.where(form.choice.present, values, np.nan))
+        return Rows(values, form.sigmas, form.coefficients, guesses)
+
+    def values(self, readings: Floats, choice: RowChoice) -> Floats:
+        """What each row reads."""
+        padded = self._padded(readings, choice.given[:, : self.count])
+        values = padded.take(self.row_meters, 1)
+        if self.format_2 is not None:
+            values[:, self.format_2.rows] = self.format_2.values
+        for pool, mix in zip(self.pools, choice.mixes, strict=True):
+            values[:, pool.rows] = (mix.weights @ padded[:, pool.meters, None])[:, :, 0]
+        return values
+
+    def dead(self, readings: Floats) -> Flags:
+        """For each own variable, whether no source feeds its node."""
+        dead = ~self.switching.topology(readings).live
+        return np.pad(dead, ((0, 0), (0, 1)))[:, self.own_nodes]
+
+    def choice(self, readings: Floats) -> RowChoice:
+        return self._choose(readings, self._given(readings))
 
     @cached_property
     def _last_form(self) -> Memo[_Form]:
@@ -114,7 +147,7 @@ class Metering(msgspec.Struct, frozen=True, dict=True, eq=False):
         offsets = self.offsets
         if len(self.terms.targets):
             numbers = np.concatenate([coefficients[0].view(np.float64), offsets])
-            filled = self.terms.applied(numbers, self._factors(readings, choice))
+            filled = self.terms.applied(numbers, self.factors(readings, choice))
             varied, offsets = np.split(filled, [len(numbers) - len(offsets)], axis=1)
             coefficients = np.ascontiguousarray(varied).view(coefficients.dtype)
         return _Form(choice, agreed(sigmas), coefficients, offsets)
@@ -127,43 +160,58 @@ class Metering(msgspec.Struct, frozen=True, dict=True, eq=False):
             good[:, taps] = is_tap(readings[:, taps])
         return np.asarray(self.own - good[:, : self.own].sum(axis=1))
 
-    def explain(
-        self, readings: Floats, frames: Ints, rows: Ints, errors: Floats
-    ) -> tuple[Ints, Ints, Floats, Floats, Floats]:
-        """The meters behind flagged rows: frame, meter, value, estimate and residual, by frame.
+    def shares(self, readings: Floats) -> Shares:
+        """Of one frame. Its pseudo-measurements follow its readings."""
+        given, choice = self._given(readings[None]), self.choice(readings[None])
+        values, sigmas = self._padded(readings[None], given)[0, :-1], self._all_sigmas
+        rows = np.flatnonzero(choice.present[0] & (self.row_meters != NO_METER) & ~self._is_pooled)
+        terms, bases = [(rows, self.row_meters[rows], np.ones(len(rows)))], values.copy()
+        for pool, mix in zip(self.pools, choice.mixes, strict=True):
+            weights = mix.weights[0] * choice.present[0, pool.rows, None]
+            sums, members = np.nonzero(weights)
+            terms.append((pool.rows[sums], pool.meters[members], weights[sums, members]))
+            buses = np.array([member.bus for member in pool.members])
+            for own in weights[mix.is_injection[0]]:
+                means = np.bincount(buses, own * values[pool.meters])[buses]
+                bases[pool.meters[own != 0]] = means[own != 0]
+        rows, meters, weights = map(np.concatenate, zip(*terms, strict=True))
+        order = np.argsort(rows, kind="stable")
+        return Shares(rows[order], meters[order], weights[order], sigmas, bases)
 
-        `errors` are h(z) − value. A row that no real meter is behind is left out.
+    def explain(
+        self, readings: Floats, flagged: Flags, errors: Floats
+    ) -> tuple[Ints, Ints, Floats, Floats, Floats]:
+        """The real meters behind flagged rows: frame, meter, value, estimate and residual.
+
+        `errors` are h(z) − value.
         """
-        pooled = self._pool_of[rows] != NO_METER
-        found = [(frames[~pooled], self.row_meters[rows[~pooled]], errors[~pooled])]
-        for frame, row, error in zip(frames[pooled], rows[pooled], errors[pooled], strict=True):
-            meters, shifts = self._shared_out(readings[frame], row, error)
+        frames, rows = np.nonzero(flagged & ~self._is_pooled)
+        found = [(frames, self.row_meters[rows], errors[frames, rows])]
+        for frame in np.flatnonzero(flagged[:, self._is_pooled].any(axis=1)).tolist():
+            shares = self.shares(readings[frame])
+            meters = np.flatnonzero(
+                np.append(flagged[frame] & self._is_pooled, 0)[shares.first_rows]
+            )
+            meters = meters[meters < self.count]
+            shifts = shares.estimates(errors[frame])[meters] - readings[frame, meters]
             found.append((np.full(len(meters), frame), meters, shifts))
         frames, meters, shifts = map(np.concatenate, zip(*found, strict=True))
-        real = np.flatnonzero((meters != NO_METER) & (meters < self.count))
-        real = real[np.unique(frames[real] * self.count + meters[real], return_index=True)[1]]
+        real = (meters != NO_METER) & (meters < self.count)
         frames, meters, shifts = frames[real], meters[real], shifts[real]
         values = readings[frames, meters]
         return frames, meters, values, values + shifts, shifts / self.sigmas[meters]
 
     @cached_property
-    def _pool_of(self) -> Ints:
-        pools = np.full(len(self.row_meters), NO_METER)
-        for number, pool in enumerate(self.pools):
-            pools[pool.rows] = number
-        return pools
+    def _is_pooled(self) -> Flags:
+        return marked(len(self.row_meters), [row for pool in self.pools for row in pool.rows])
 
-    def _shared_out(self, readings: Floats, row: int, error: float) -> tuple[Ints, Floats]:
-        """The members of a pool's row, and how far the estimate of each is from its reading."""
-        given, pool = self._given(readings[None]), self.pools[self._pool_of[row]]
-        mix = self._choose(readings[None], given).mixes[self._pool_of[row]]
-        place, values = np.argmax(pool.rows == row), self._padded(readings[None], given)[0]
-        weights, values = mix.weights[0, place], values[pool.meters]
-        shifts = error * weights * pool.sigmas**2 / (weights**2 @ pool.sigmas**2)
-        if mix.is_injection[0, place]:
-            buses = [member.bus for member in pool.members]
-            shifts += np.bincount(buses, weights * values)[buses] - values
-        return pool.meters[weights != 0], shifts[weights != 0]
+    @cached_property
+    def _all_sigmas(self) -> Floats:
+        """A pseudo-measurement's matters only in a sum."""
+        sigmas = np.append(self.sigmas, np.ones(len(self.pseudo.nodes)))
+        for pool in self.pools:
+            sigmas[pool.meters] = pool.sigmas
+        return sigmas
 
     def _given(self, readings: Floats) -> Flags:
         given = np.abs(readings) <= LARGEST_VALUE
@@ -179,7 +227,7 @@ class Metering(msgspec.Struct, frozen=True, dict=True, eq=False):
         padded[:, self.count : -1] = self.pseudo.values
         return padded
 
-    def _choose(self, readings: Floats, given: Flags) -> _Choice:
+    def _choose(self, readings: Floats, given: Flags) -> RowChoice:
         topology = self.switching.topology(readings)
         given = np.hstack([given, np.ones((len(given), len(self.pseudo.nodes) + 1), bool)])
         given = agreed(given) if len(topology.live) == 1 else given
@@ -191,7 +239,9 @@ class Metering(msgspec.Struct, frozen=True, dict=True, eq=False):
         fills = len(self.assumptions.filling_rows) or len(self.assumptions.helping_rows)
         gaps = self._covered(present, mixes, topology) if fills else None
         self.assumptions.choose(present, self.row_nodes, gaps, topology)
-        return _Choice(topology, mixes, present)
+        if self.format_2 is not None:
+            self.format_2.choose(present, self.row_nodes, topology)
+        return RowChoice(given, topology, mixes, present)
 
     def _metered(self, given: Flags, topology: Topology) -> tuple[Flags, list[Mix]]:
         present = given[:, self.row_meters]
@@ -207,7 +257,7 @@ class Metering(msgspec.Struct, frozen=True, dict=True, eq=False):
             whole[:, pool.rows] &= mix.is_injection
         return self.injections.covered(whole, topology)
 
-    def _factors(self, readings: Floats, choice: _Choice) -> Floats:
+    def factors(self, readings: Floats, choice: RowChoice) -> Floats:
         parts = [
             choice.topology.gates,
             agreed(self.taps.factors(readings)),

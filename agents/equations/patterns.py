@@ -6,17 +6,11 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from agents.arrays import Flags, Ints
+from agents.arrays import Flags, Ints, agreed
 
 REMEMBERED = 64
 
-Array = TypeVar("Array", bound=np.ndarray[Any, Any])
 Outcome = TypeVar("Outcome")
-
-
-def agreed(frames: Array) -> Array:
-    """The first frame alone, if all the others are the same."""
-    return frames[:1] if (frames == frames[:1]).all() else frames  # type: ignore[return-value]
 
 
 def distinct(frames: np.ndarray[Any, Any]) -> tuple[list[bytes], Ints]:
@@ -42,19 +36,3 @@ def any_in_group(groups: Ints, members: Ints, flags: Flags) -> Flags:
     marked = np.zeros(groups.shape, bool)
     marked[frames, groups[frames, members[items]]] = True
     return np.take_along_axis(marked, groups, axis=1)
-
-
-def joined(size: int, pairs: list[tuple[int, int]]) -> Ints:
-    """For each of `size` things, the first of those that these pairs join it to."""
-    leaders = list(range(size))
-
-    def leader(item: int) -> int:
-        while leaders[item] != item:
-            leaders[item] = leaders[leaders[item]]
-            item = leaders[item]
-        return item
-
-    for pair in pairs:
-        first, second = sorted(map(leader, pair))
-        leaders[second] = first
-    return np.array([leader(item) for item in range(size)], np.int64)

@@ -11,9 +11,7 @@ class Phasors(msgspec.Struct, frozen=True, eq=False):
     polar_rows: Ints
     magnitude_rows: Ints
     angle_rows: Ints
-    # Whether any area's voltage phasors turn the start. This area's are its rows of `va`, and then
-    # its pairs of `v_re` and `v_im`.
-    turns: bool
+    # The voltage phasors that turn the start: rows of `va`, and then pairs of `v_re` and `v_im`.
     va_rows: Ints
     re_rows: Ints
     im_rows: Ints
@@ -28,9 +26,9 @@ class Phasors(msgspec.Struct, frozen=True, eq=False):
         guesses[:, self.polar_rows] = np.nan_to_num(lengths * np.exp(1j * np.radians(degrees)))
         return guesses
 
-    def pulls(self, values: Floats) -> Complexes | None:
-        if not self.turns:
-            return None
+    def pulls(self, values: Floats) -> tuple[Ints, Complexes]:
+        """A row of each voltage phasor, and exp(j·(its angle − that at the start)) or 0."""
         rectangular = np.arctan2(values[:, self.im_rows], values[:, self.re_rows])
         angles = np.hstack([np.radians(values[:, self.va_rows]), rectangular])
-        return np.asarray(np.nan_to_num(np.exp(1j * (angles - self.start_angles))).sum(axis=1))
+        pulls = np.nan_to_num(np.exp(1j * (angles - self.start_angles)))
+        return np.append(self.va_rows, self.re_rows), pulls

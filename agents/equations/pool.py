@@ -7,9 +7,9 @@ from functools import cached_property
 import msgspec
 import numpy as np
 
-from agents.arrays import Flags, Floats, Ints
+from agents.arrays import Flags, Floats, Ints, joined
 from agents.equations.busbar import NONE, Busbar, Member, Sum, sums_of
-from agents.equations.patterns import distinct, joined, remembered
+from agents.equations.patterns import distinct, remembered
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,8 +11,8 @@ from functools import cached_property
 import msgspec
 import numpy as np
 
-from agents.arrays import Flags, Floats, Ints, require_indices
-from agents.equations.patterns import distinct, joined, remembered
+from agents.arrays import Flags, Floats, Ints, joined, require_indices
+from agents.equations.patterns import distinct, remembered
 
 # The gate that is always true.
 ALWAYS = 0
@@ -43,6 +43,8 @@ class Switch(msgspec.Struct, frozen=True):
 @dataclass(frozen=True, eq=False)
 class Topology:
     gates: Flags
+    # For each section, the first of its island.
+    sections: Ints
     # The rest are for each of the area's nodes. A group is named by its first node.
     live: Flags
     busbars: Ints
@@ -104,6 +106,7 @@ class Switching(msgspec.Struct, frozen=True, dict=True, eq=False):
         gates = [True] + [states[switch] & poles == state for switch, poles, state in self.gates]
         return Topology(
             gates=np.array([gates]),
+            sections=islands[None],
             live=np.isin(pieces[self.node_sections], pieces[ranks != NO_SOURCE])[None],
             busbars=joined(len(own), couplings)[None],
             islands=firsts[inverse][None],

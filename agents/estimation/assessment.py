@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from agents.arrays import Flags, Floats, Ints, sum_by
 from agents.estimation.elimination_plan import EliminationPlan, triangle_in
 from agents.numerics.covariance import Covariance
 from agents.numerics.normalised_residuals import squared_scores
-from agents.numerics.qr import packed, substitute
+from agents.numerics.qr import Triangle, packed, substitute
 from agents.tree.conversation import Conversation, Program, shaped
 
 # With so little damping, a variable that the meters leave open has an unmistakable variance.
@@ -22,19 +23,32 @@ class LeastSquaresFit:
     or one for all."""
 
     covariance: Covariance
+    pattern: tuple[Ints, Ints]
+    entries: Floats
     step: Floats
     residuals: Floats
     # Of each residual, in σ²: 1 − leverage, or 1 + leverage for a row that is left out.
     residual_variances: Floats
     variances: Floats
     covariances: Floats
-    # Whether a step that was likely the last was too long in any area, so that this is premature.
-    overran: Flags
+    # The sums of what the areas noted for each frame.
+    notes: Floats
 
     @property
     def scores(self) -> Floats:
         """The squares of the normalised residuals."""
         return squared_scores(self.residuals, self.residual_variances)
+
+    def of(self, frames: Ints) -> Self:
+        def some(array: Floats) -> Floats:
+            return array if len(array) == 1 else array[frames]
+
+        covariance = self.covariance
+        if len(covariance.top) > 1:
+            factors = [Triangle(*map(some, factor)) for factor in covariance.factors]
+            covariance = Covariance(covariance.fronts, factors, some(covariance.outer))
+        arrays = {k: some(v) for k, v in vars(self).items() if isinstance(v, np.ndarray)}
+        return type(self)(covariance, self.pattern, **arrays)
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,23 +79,19 @@ def assess(
     residuals: Floats,
     entries: Floats,
     left_out: Flags,
-    overran: Flags,
+    notes: Floats,
+    damping: float | None = None,
 ) -> Program[LeastSquaresFit]:
     frames, count = residuals.shape
     used = ~left_out if left_out.any() else np.ones((1, count), bool)
-    factors, heard = yield from plan.reduce(
-        talk,
-        entries * used.take(pattern[0], 1),
-        -residuals * used,
-        DAMPING_SHARE * plan.damping,
-        1,
-    )
-    step, notes = np.zeros((frames, plan.size)), sum(heard, overran[:, None].astype(float))
+    rows, damping = entries * used.take(pattern[0], 1), damping or DAMPING_SHARE * plan.damping
+    factors, heard = yield from plan.reduce(talk, rows, -residuals * used, damping, notes.shape[1])
+    step, notes = np.zeros((frames, plan.size)), sum(heard, notes)
     outer = np.zeros((1, 0))
     if not talk.is_root:
         left = factors[-1].past(len(plan.fronts[-1].pivots))
         parcel = yield from talk.ask_parent(notes, rho=left.c, xi=packed(left.transposed))
-        notes = shaped(parcel.notes, frames, 1)
+        notes = shaped(parcel.notes, *notes.shape)
         step[:, plan.rest] = shaped(parcel.x, frames, len(plan.rest))
         outer = parcel.xi
     substitute(plan.fronts, factors, step)
@@ -100,7 +110,14 @@ def assess(
     yield  # so that the children need not wait for the rest
     residuals = residuals + sum_by(pattern[0], entries * step.take(pattern[1], 1), count)
     of_residuals, variances, covariances = precision.variances
-    overran = notes[:, 0] > 0
     return LeastSquaresFit(
-        precision.covariance, step, residuals, of_residuals, variances, covariances, overran
+        precision.covariance,
+        pattern,
+        entries,
+        step,
+        residuals,
+        of_residuals,
+        variances,
+        covariances,
+        notes,
     )

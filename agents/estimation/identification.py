@@ -5,22 +5,23 @@ gives their covariance, and the root tests them together. Where there are too ma
 area settles those that little outside its subtree could have raised.
 """
 
-import math
 from dataclasses import dataclass, fields, replace
 from typing import Self
 
 import numpy as np
 
 from agents.arrays import Flags, Floats, Ints, entries_of_rows
+from agents.estimation.assessment import LeastSquaresFit
 from agents.messages.packet import WrongShapeError
 from agents.numerics.covariance import Covariance
 from agents.numerics.normalised_residuals import RIVALRY, ResidualTest, squared_scores
+from agents.tree.collectives import over_areas
 from agents.tree.conversation import NOTHING, Conversation, Parcel, Program, shaped
 
 NOBODY = -1
-NO_RIVALS = np.zeros((0, 2), np.int64)
+NO_RIVALS = np.zeros((0, 3), np.int64)
 MOST_NAMED, MOST_PASSED_ON = 256, 96
-# Over a whole batch, the suspects' covariances have about this many entries at most.
+# The most entries in the suspects' covariances, over the frames that are tested together.
 MOST_ENTRIES = 2**20
 # A suspect is settled early if at most this share of its residual comes from outside the subtree.
 SHELTERED = 0.05
@@ -52,70 +53,86 @@ class Suspects:
 
 
 @dataclass(frozen=True, eq=False)
-class Inquiry:
+class TestedRows:
     """What an area knows of its own rows, after a pass that gave their leverages."""
 
     first_row: int
-    pattern: tuple[Ints, Ints]
-    entries: Floats
-    residuals: Floats
+    fit: LeastSquaresFit
     scores: Floats  # squared
     left_out: Flags
-    threshold: float
+    thresholds: Floats  # a column, with one for each frame
     wants_rivals: bool
-    # If no pass depends on how many flags change in all, a subtree with no suspects gets no answer.
-    is_last: bool = False
+
+    def of(self, frames: Ints) -> Self:
+        if len(frames) == len(self.scores):
+            return self
+        arrays = self.scores[frames], self.left_out[frames], self.thresholds[frames]
+        return type(self)(self.first_row, self.fit.of(frames), *arrays, self.wants_rivals)
 
     def merits(self, scores: Floats, left_out: Flags) -> Floats:
         """Above 0 for a meter that may be on the wrong side of the threshold, or be a rival."""
-        least = self.threshold**2 - RIVALRY * self.wants_rivals
-        return np.maximum(np.where(left_out, self.threshold**2 - scores, scores - least), 0)
+        least = self.thresholds**2 - RIVALRY * self.wants_rivals
+        return np.maximum(np.where(left_out, self.thresholds**2 - scores, scores - least), 0)
 
 
-def investigate(
-    talk: Conversation, covariance: Covariance, inquiry: Inquiry, size: int
+def identify(talk: Conversation, tested: TestedRows) -> Program[tuple[Flags, Floats, Ints]]:
+    """Which own rows change sides, how many do in all in each frame, and the rivals found here.
+
+    In a batch, a first pass counts the suspects, so that frames with none cost nothing more.
+    """
+    scores, left_out = tested.scores, tested.left_out
+    if len(scores) == 1:
+        return (yield from _identify_together(talk, tested))
+    is_misplaced = (scores > tested.thresholds**2) != left_out
+    is_suspect = is_misplaced | (scores > tested.thresholds**2 - RIVALRY) & ~left_out
+    counts = np.column_stack([is_misplaced.sum(axis=1), is_suspect.sum(axis=1)]).astype(float)
+    misplaced, suspects = (yield from over_areas(talk, counts)).T
+    switched, changes, rivals = np.zeros(scores.shape, bool), np.zeros(len(scores)), [NO_RIVALS]
+    pending, size = np.flatnonzero(misplaced), max(int(MOST_ENTRIES / (1 + suspects.max()) ** 2), 1)
+    for frames in (pending[first : first + size] for first in range(0, len(pending), size)):
+        switched[frames], changes[frames], found = yield from _identify_together(
+            talk, tested.of(frames)
+        )
+        rivals.append(np.column_stack([frames[found[:, 0]], found[:, 1:]]))
+    return switched, changes, np.concatenate(rivals)
+
+
+def _identify_together(
+    talk: Conversation, tested: TestedRows
 ) -> Program[tuple[Flags, Floats, Ints]]:
-    """Which own rows change sides, how many do in all in each frame, and the rivals found here."""
-    frames, count = inquiry.residuals.shape
-    room = math.isqrt(MOST_ENTRIES // frames)
-    top, merits = covariance.fronts[-1], inquiry.merits(inquiry.scores, inquiry.left_out)
+    (frames, count), covariance = tested.scores.shape, tested.fit.covariance
+    top, merits = covariance.fronts[-1], tested.merits(tested.scores, tested.left_out)
     groups = []
     if merits.any():
-        groups.append(
-            _own_suspects(covariance, inquiry, size, *_best(merits, min(MOST_NAMED, room)))
-        )
-    changes, awaiting = np.zeros((frames, 1)), []
+        groups.append(_own_suspects(tested, *_best(merits, MOST_NAMED)))
+    changes = np.zeros((frames, 1))
     for child, columns in zip(talk.place.children, top.from_children, strict=True):
         parcel = yield from talk.hear(child)
         changes += shaped(parcel.notes, frames, 1)
         if parcel.x.size:
             groups.append(_unpacked(parcel, frames, columns, top.width))
-        if parcel.x.size or not inquiry.is_last:
-            awaiting.append(child)
     verdicts, rivals, cargo = np.zeros((frames, 0)), NO_RIVALS, (NOTHING, NOTHING, NOTHING)
     if groups:
         suspects = _joined(groups)
         inner, outer = _substituted(covariance, len(covariance.fronts) - 1, suspects.outer)
         suspects = replace(suspects, inner=suspects.inner + inner, outer=outer)
-        most = 0 if talk.is_root else min(MOST_PASSED_ON, room)
-        suspects, settled, rivals = _settled(suspects, covariance, inquiry, most)
+        most = 0 if talk.is_root else MOST_PASSED_ON
+        suspects, settled, rivals = _settled(suspects, covariance, tested, most)
         changes[:, 0] += (settled != NOBODY).sum(axis=1)
         verdicts, cargo = settled.astype(float), _packed(suspects)
-    if inquiry.is_last and not cargo[0].size:
-        talk.tell_parent(changes)
-    elif not talk.is_root:
+    if not talk.is_root:
         parcel = yield from talk.ask_parent(changes, *cargo)
         changes, theirs = shaped(parcel.notes, frames, 1), shaped(parcel.x, frames, None)
         verdicts = np.hstack([verdicts, theirs]) if verdicts.size else theirs
-    for child in awaiting:
+    for child in talk.place.children:
         talk.answer(child, changes, verdicts)
     talk.end_pass()
     switched = np.zeros((frames, count), bool)
     if verdicts.size:
-        rows = verdicts.astype(np.int64) - inquiry.first_row
+        rows = verdicts.astype(np.int64) - tested.first_row
         which, places = np.nonzero((rows >= 0) & (rows < count))
         switched[which, rows[which, places]] = True
-    return switched, changes[:, 0], rivals
+    return switched, changes[:, 0], rivals.copy()
 
 
 def _best(merits: Floats, most: int) -> tuple[Ints, Flags]:
@@ -126,16 +143,14 @@ def _best(merits: Floats, most: int) -> tuple[Ints, Flags]:
     return order, np.take_along_axis(merits, order, 1) > 0
 
 
-def _own_suspects(
-    covariance: Covariance, inquiry: Inquiry, size: int, rows: Ints, real: Flags
-) -> Suspects:
+def _own_suspects(tested: TestedRows, rows: Ints, real: Flags) -> Suspects:
     """As far as the last front, which the children's suspects join."""
-    which, places = np.nonzero(real)
-    entries, owners = entries_of_rows(inquiry.pattern[0], rows[which, places])
+    fit, covariance, (which, places) = tested.fit, tested.fit.covariance, np.nonzero(real)
+    entries, owners = entries_of_rows(fit.pattern[0], rows[which, places])
     which, places = which[owners], places[owners]
-    vectors = np.zeros((*rows.shape, size))
-    values = inquiry.entries[which % len(inquiry.entries), entries]
-    vectors[which, places, inquiry.pattern[1][entries]] = values
+    vectors = np.zeros((*rows.shape, fit.step.shape[1]))
+    values = fit.entries[which % len(fit.entries), entries]
+    vectors[which, places, fit.pattern[1][entries]] = values
     inner = np.zeros((*rows.shape, rows.shape[1]))
     for number, front in enumerate(covariance.fronts[:-1]):
         part = vectors.take(np.concatenate([front.pivots, front.rest]), 2)
@@ -143,9 +158,9 @@ def _own_suspects(
         inner += products
     top = covariance.fronts[-1]
     return Suspects(
-        np.where(real, inquiry.first_row + rows, NOBODY),
-        np.take_along_axis(inquiry.left_out, rows, 1) & real,
-        np.take_along_axis(inquiry.residuals, rows, 1) * real,
+        np.where(real, tested.first_row + rows, NOBODY),
+        np.take_along_axis(tested.left_out, rows, 1) & real,
+        np.take_along_axis(fit.residuals, rows, 1) * real,
         inner,
         vectors.take(np.concatenate([top.pivots, top.rest]), 2),
     )
@@ -177,7 +192,7 @@ def _joined(groups: list[Suspects]) -> Suspects:
 
 
 def _settled(
-    suspects: Suspects, covariance: Covariance, inquiry: Inquiry, most: int
+    suspects: Suspects, covariance: Covariance, tested: TestedRows, most: int
 ) -> tuple[Suspects, Ints, Ints]:
     """At most `most` suspects to pass on, the names of those that change sides, and rivals."""
     names = suspects.names
@@ -192,20 +207,20 @@ def _settled(
         within = reach @ covariance.outer.swapaxes(1, 2) @ sent_up
         exposure = np.square(reach).sum(axis=2) - np.square(within).sum(axis=2)
         trial = ResidualTest.of(suspects.residuals, selection.hat, suspects.left_out)
-        trial.settle(inquiry.threshold, allowed)
+        trial.settle(tested.thresholds, allowed, names)
         favoured = trial.left_out != suspects.left_out
         allowed = favoured & (exposure <= SHELTERED * selection.variances)
-    selection.settle(inquiry.threshold, allowed)
+    selection.settle(tested.thresholds, allowed, names)
     switched = selection.left_out != suspects.left_out
     order, real = _best(switched * 1.0, names.shape[1])
     verdicts = np.where(real, np.take_along_axis(names, order, 1), NOBODY)
     rivals = NO_RIVALS
-    if inquiry.wants_rivals:
+    if tested.wants_rivals:
         frames, flagged, others = selection.rivals()
-        rivals = np.column_stack([names[frames, flagged], names[frames, others]])
+        rivals = np.column_stack([frames, names[frames, flagged], names[frames, others]])
     if most:
         scores = squared_scores(selection.residuals, selection.variances)
-        merits = inquiry.merits(scores, selection.left_out) * ~switched
+        merits = tested.merits(scores, selection.left_out) * ~switched
         merits += (favoured & ~switched) * merits.max(axis=1, keepdims=True)
         suspects = replace(suspects, residuals=selection.residuals, inner=selection.hat - shared)
         suspects = suspects.best(merits, most)

@@ -6,6 +6,7 @@ from msgspec import Meta, Struct
 
 from agents.arrays import Floats, Ints, require_indices, require_same_length
 from agents.equations.metering import Metering
+from agents.messages.stages import ON_A_GRID, Stage
 from agents.models.stored import StoredModel
 from agents.numerics.penalties import Curvature, Penalty, Positive
 from agents.sources.addresses import LiveSources
@@ -73,13 +74,11 @@ class Passes(Struct, frozen=True, eq=False, kw_only=True):
     leaders: Ints
     angles: Ints  # those that are angles
     # These hold for the whole problem, so that all areas go through the same passes.
-    is_linear: bool
+    stages: tuple[Stage, ...]
     has_residuals: bool
-    turns: bool = False  # whether each frame's start is turned to face its phasors
-    # In σ. With none, the meters are not judged.
+    # In σ. With none, the meters are not tested. A frame has its own, for the rows that it has.
     outlier_threshold: Positive | None = None
     rejects_outliers: bool = False
-    only_judges: bool = False  # the start is the estimate
     first_row: Count = 0  # the number of the model's first row in the whole problem
 
     def check(self, area: int, size: int) -> None:
@@ -123,11 +122,21 @@ class Task(Struct, frozen=True, eq=False, omit_defaults=True):
         """The areas that it has sockets to."""
         return self.passes.neighbours if self.passes else tuple(n.id for n in self.neighbours)
 
+    @property
+    def is_live(self) -> bool:
+        return self.tracking is not None and self.tracking.sources is not None
+
     def __post_init__(self) -> None:
         if self.passes is not None:
             self.passes.check(self.id, self.model.size)
         if self.tracking is not None and self.passes is None:
             raise ValueError("tracking needs `passes`")
+        metering = self.tracking and self.tracking.metering
+        for stage in self.passes.stages if self.passes else ():
+            if stage.name in ON_A_GRID and not (
+                metering and (metering.variables or metering.format_2)
+            ):
+                raise ValueError(f"the stage `{stage.name}` needs `tracking`")
         if not {other.id for other in self.neighbours} <= set(self.linked):
             raise ValueError("a neighbour is missing from `passes`")
         if not 0 < self.own <= self.model.size <= len(self.start):

@@ -3,6 +3,7 @@
 from typing import Annotated, Literal
 
 import msgspec
+import numpy as np
 from msgspec import Meta, Struct
 
 from agents.arrays import Floats, Ints, from_plain, to_plain
@@ -66,6 +67,32 @@ class Report(Struct, frozen=True, eq=False, kw_only=True):
     sources: tuple[SourceReport, ...] = ()
 
 
+class Tested(Struct, frozen=True, eq=False, array_like=True):
+    """What the bad-data test found in an area, for a batch. It is laid out as `Finished` is."""
+
+    first_row: int
+    # For each frame, or one for all: the variance of each own variable, then its covariance with
+    # the next.
+    variances: bytes
+    # For each frame: the χ² and the degrees of freedom of the rows in use, and the threshold.
+    chi_squares: bytes
+    # For each flagged row: the frame's place, its row in the whole problem, and the size of its
+    # normalised residual.
+    flags: bytes
+    # The frame's place, a flagged row, and a row that could be bad in its place.
+    rivals: bytes
+    # Live, where the area's own readings fit badly: the frame's place, and then those readings.
+    misfits: bytes
+
+    def fits(self, frames: int, variables: int, readings: int) -> bool:
+        return (
+            len(self.variances) in (16 * variables, 16 * variables * frames)
+            and len(self.chi_squares) == 24 * frames
+            and not len(self.flags) % 24 + len(self.rivals) % 24
+            and not len(self.misfits) % (8 + 8 * readings)
+        )
+
+
 class Finished(Struct, frozen=True, eq=False, array_like=True):
     """An area's part of a batch of frames. The `bytes` are little-endian float64, row by row."""
 
@@ -82,6 +109,9 @@ class Finished(Struct, frozen=True, eq=False, array_like=True):
     outliers: bytes
     # Live: frame n is the instant n / rate_hz of Unix time.
     rate_hz: float = 0.0
+    # For each frame, or one for all: a byte for each own variable, 1 if no source feeds it.
+    dead: bytes = b""
+    tested: Tested | None = None
 
 
 class Batch(Struct, frozen=True):
@@ -122,3 +152,11 @@ def decode_order(frame: bytes) -> Order | None:
         return _ORDER_DECODER.decode(frame)
     except (ValueError, RecursionError, msgspec.DecodeError):
         return None
+
+
+def as_bytes(array: Floats | Ints) -> bytes:
+    return array.astype("<f8", copy=False).tobytes()
+
+
+def matrix(data: bytes, columns: int) -> Floats:
+    return np.frombuffer(data, "<f8").reshape(-1, columns)

@@ -82,7 +82,7 @@ class CustomModel(msgspec.Struct, frozen=True, dict=True, eq=False, tag="custom"
     @cached_property
     def own_rows(self) -> Rows:
         shape = 1, self.count or 0
-        return Rows(np.zeros(shape), np.ones(shape), np.zeros((1, 0)), None, None)
+        return Rows(np.zeros(shape), np.ones(shape), np.zeros((1, 0)))
 
     def residuals(self, z: Floats) -> Floats:
         return self.call("residuals", z, (self.count or 0,))

@@ -65,7 +65,7 @@ class LinearModel(msgspec.Struct, frozen=True, dict=True, eq=False, tag="linear"
 
     @cached_property
     def own_rows(self) -> Rows:
-        return Rows(self.values[None], self.sigmas[None], self.coefficients[None], None, None)
+        return Rows(self.values[None], self.sigmas[None], self.coefficients[None])
 
     def unweighted(self) -> Self:
         return msgspec.structs.replace(self, sigmas=np.ones(self.count))

@@ -10,7 +10,7 @@ from agents.models.costs import SmoothCost
 from agents.models.custom import CostError
 from agents.models.protocol import Model
 from agents.models.rows import Rows
-from agents.numerics.penalties import Penalty
+from agents.numerics.penalties import Penalty, warm_up_penalty
 
 ROUNDING = 4 * float(np.finfo(np.float64).eps)
 # The least share of the majorant's curvature to keep. A large floor steadies the first steps;
@@ -18,10 +18,6 @@ ROUNDING = 4 * float(np.finfo(np.float64).eps)
 FLOOR_FAR, FLOOR_NEAR = 0.02, 1e-6
 # How far the floor may sink in one step: in passes, and where no root checks each step.
 SINKING, CAUTIOUS_SINKING = 0.1, 0.5
-LEAST_SQUARES = Penalty("wls")
-# While warming up, no reading pulls harder than one that is 30 σ off. A wild one, such as
-# volts among per-unit values, would throw power-flow equations too far to come back.
-HUBER_WARM_UP = Penalty("huber", delta=30.0)
 ONE_FRAME, EVERY_FRAME = np.arange(1), slice(None)
 
 
@@ -66,9 +62,9 @@ class Residuals:
 
     def rows(self, z: Floats, warming: bool) -> tuple[Floats, Floats]:
         """M's entries and the right side, for a solver that does not look at the cost."""
-        penalty = warm_up_penalty(self._model, self._penalty) if warming else self._penalty
+        penalty = warm_up_penalty(self._model.is_polar, self._penalty) if warming else self._penalty
         r, entries = self._model.linearise_frames(z, self._rows, warming)
-        return self._weighted(r, entries, penalty, penalty.majorant(r), EVERY_FRAME)
+        return self._weighted(r, entries, penalty, penalty.majorant(r), EVERY_FRAME, warming)
 
     def linearise(self, z: Floats, frames: Ints) -> Linearisation:
         model, penalty = self._model, self._penalty
@@ -80,7 +76,8 @@ class Residuals:
         cost, majorant = penalty.terms(r).sum(axis=1), penalty.majorant(r)
         roundings = self._roundings[frames]
         noise = ((np.abs(r) + roundings) * majorant * roundings).sum(axis=1) + ROUNDING * cost
-        return Linearisation(*self._weighted(r, entries, penalty, majorant, frames), cost, noise)
+        rows = self._weighted(r, entries, penalty, majorant, frames, self._warming)
+        return Linearisation(*rows, cost, noise)
 
     def advance(self, z: Floats, step: Floats, frames: Ints, taken: Flags | slice) -> bool:
         """Move the duals along with a step from the last linearisation, where it is `taken`."""
@@ -97,14 +94,20 @@ class Residuals:
         return True
 
     def _weighted(
-        self, r: Floats, entries: Floats, penalty: Penalty, majorant: Floats, frames: Ints | slice
+        self,
+        r: Floats,
+        entries: Floats,
+        penalty: Penalty,
+        majorant: Floats,
+        frames: Ints | slice,
+        warming: bool,
     ) -> tuple[Floats, Floats]:
         self._last = None
         if penalty.name == "wls":
             return entries, -r
         slopes, weights = r * majorant, majorant
         # With the majorant's own curvature, no step of the warm-up can overshoot.
-        if penalty is not HUBER_WARM_UP:
+        if not warming:
             flattening = penalty.flattening(slopes, self._duals[frames])
             weights = majorant * np.maximum(flattening, self._floors[frames])
             self._last = entries, slopes, weights, majorant
@@ -165,7 +168,3 @@ def objective(
     if model.count is None:
         return Smooth(model)
     return Residuals(model, rows, penalty, warming, sinking)
-
-
-def warm_up_penalty(model: Model, penalty: Penalty) -> Penalty:
-    return HUBER_WARM_UP if model.is_polar and penalty.name != "wls" else LEAST_SQUARES

@@ -192,7 +192,7 @@ class PhasorModel(
     @cached_property
     def own_rows(self) -> Rows:
         coefficients, guesses = self.coefficients[None], self.guesses[None]
-        return Rows(self.values[None], self.sigmas[None], coefficients, guesses, None)
+        return Rows(self.values[None], self.sigmas[None], coefficients, guesses)
 
     def voltages(self, z: Floats) -> Complexes:
         """Of one state, or of a row of z in each frame."""
@@ -238,7 +238,10 @@ class PhasorModel(
         by_voltage *= directions.take(self.term_nodes, 1) / rows.sigmas.take(self.term_rows, 1)
         entries = by_voltage.view(np.float64)
         entries[:, 1::2] *= -lengths.take(self.term_nodes, 1)
-        return residuals, entries.take(self._free, 1)
+        entries = entries.take(self._free, 1)
+        if rows.held is not None:
+            entries *= ~rows.held.take(self.pattern[1], 1)
+        return residuals, entries
 
     def _read(
         self, voltages: Complexes, rows: Rows, warming: bool

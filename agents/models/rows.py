@@ -3,7 +3,7 @@
 from dataclasses import dataclass, fields
 from typing import Self
 
-from agents.arrays import Complexes, Floats, Ints
+from agents.arrays import Complexes, Flags, Floats, Ints
 
 
 @dataclass(frozen=True, eq=False)
@@ -14,9 +14,9 @@ class Rows:
     # Infinite where the row is absent.
     sigmas: Floats
     coefficients: Floats | Complexes
-    guesses: Complexes | None
-    # For each frame, the sum of exp(j·(measured angle − start angle)) over the voltage phasors.
-    pulls: Complexes | None
+    guesses: Complexes | None = None
+    # The variables that stay where they are: their columns of the Jacobian are 0.
+    held: Flags | None = None
 
     def of(self, frames: Ints) -> Self:
         if len(frames) == len(self.values):

@@ -4,13 +4,13 @@
 accurate on stiff grids, where the terms of b·Σ·bᵀ cancel.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg.lapack import dtrtri
 
-from agents.arrays import Floats, Ints
+from agents.arrays import Flags, Floats, Ints, entries_of_rows, positions
 from agents.numerics.qr import Front, Triangle, lower, triangularise
 
 WIDE = 3
@@ -43,23 +43,45 @@ class Covariance:
         matrices = max(len(self.top), len(entries))
         leverages = np.zeros((matrices, row_count))
         variances, covariances = np.zeros((2, matrices, size))
-        outers: dict[int, Floats] = {}
-        for number in reversed(range(len(self.fronts))):
-            front = self.fronts[number]
-            is_top = number == len(self.fronts) - 1
-            root = (
-                self.top if is_top else self._root(number, outers.pop(number, np.ones((1, 0, 0))))
-            )
-            outers |= {source: _part(root, columns) for source, columns in front.from_fronts}
+        for front, root in self._roots():
             rows = np.zeros((len(entries), len(front.rows), front.width))
             rows[:, front.entry_rows, front.entry_columns] = entries.take(front.entries, 1)
             leverages[:, front.rows] = _dots(seen := rows @ root, seen)
-            variables = np.concatenate([front.pivots, front.rest]) if is_top else front.pivots
+            variables = (
+                np.concatenate([front.pivots, front.rest]) if root is self.top else front.pivots
+            )
             order = np.argsort(variables)
             variables, root = variables[order], root.take(order, 1)
             variances[:, variables] = _dots(root, root)
             covariances[:, variables[:-1]] = _dots(root[:, :-1], root[:, 1:])
         return leverages, variances, covariances
+
+    def of_differences(self, rows: Ints, ends: Ints, is_moving: Flags) -> Floats:
+        """The variance of the difference of two variables that are in one of the sorted `rows`.
+
+        `ends` is 2 × kinds × pairs, and the result kinds × frames × pairs. An end counts only in
+        the frames in which it `is_moving`.
+        """
+        found = np.zeros((ends.shape[1], max(len(self.top), len(is_moving)), len(rows)))
+        for front, root in self._roots():
+            if front.width and len(pairs := entries_of_rows(rows, front.rows)[0]):
+                variables, moving = (
+                    np.concatenate([front.pivots, front.rest]),
+                    is_moving[..., pairs],
+                )
+                columns = positions(variables, np.minimum(ends[..., pairs], variables.max()))
+                seen = root[:, columns] * moving[..., None]
+                found[..., pairs] = np.square(seen[:, 0] - seen[:, 1]).sum(axis=3).swapaxes(0, 1)
+        return found
+
+    def _roots(self) -> Iterator[tuple[Front, Floats]]:
+        outers: dict[int, Floats] = {}
+        for number, front in reversed(list(enumerate(self.fronts))):
+            root = self.top
+            if front is not self.fronts[-1]:
+                root = self._root(number, outers.pop(number, np.ones((1, 0, 0))))
+            outers |= {source: _part(root, columns) for source, columns in front.from_fronts}
+            yield front, root
 
     def _root(self, number: int, outer: Floats) -> Floats:
         """L on a front's pivots and rest, given L on its rest."""

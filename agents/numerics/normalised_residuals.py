@@ -5,6 +5,8 @@ suspects' residuals and their covariance. A meter that is already left out may c
 """
 
 from dataclasses import dataclass
+from functools import cache
+from statistics import NormalDist
 from typing import Self
 
 import numpy as np
@@ -16,8 +18,19 @@ from agents.arrays import Flags, Floats, Ints
 CRITICAL = 1e-6
 # Two explanations whose χ² differ by less than this are within odds of 20 to 1.
 RIVALRY = 6.0
+# Figures that differ by less than this share are equal.
+TIE = 1e-4
 # At a flat start the equations themselves are some σ off, so only a score above this tells.
 WILD_SIGMAS = 30.0
+# The chance that measurements with nothing but their stated noise earn any flag at all.
+FALSE_ALARM = 0.02
+LEAST_THRESHOLD = 3.0
+
+
+@cache
+def outlier_threshold(count: int) -> float:
+    """How many σ make an outlier among this many measurements."""
+    return max(LEAST_THRESHOLD, -NormalDist().inv_cdf(FALSE_ALARM / 2 / max(count, 1)))
 
 
 def squared_scores(residuals: Floats, variances: Floats) -> Floats:
@@ -57,15 +70,23 @@ class ResidualTest:
     def variances(self) -> Floats:
         return np.asarray(np.abs(np.einsum("fii->fi", self.matrix)))
 
-    def settle(self, threshold: float, allowed: Flags) -> None:
-        """Take out the worst, or put back the best, until each is on its side of the threshold."""
+    def settle(self, threshold: float | Floats, allowed: Flags, names: Ints | None = None) -> None:
+        """Take out the worst, or put back the best, until each is on its side of the threshold.
+
+        The meters of a critical set have one score. So that rounding does not choose among them,
+        the one that needs the smallest error goes first, and then the one with the lowest name.
+        """
+        names = np.arange(allowed.shape[1]) if names is None else names
         for _ in range(2 * allowed.shape[1]):
-            excess = squared_scores(self.residuals, self.variances) - threshold**2
-            gains = np.where(self.left_out, -excess, excess) * allowed
-            frames = np.flatnonzero(gains.max(axis=1) > 0)
-            if not len(frames):
+            variances = self.variances
+            scores = squared_scores(self.residuals, variances)
+            gains = np.where(self.left_out, threshold**2 - scores, scores - threshold**2) * allowed
+            best = gains.max(axis=1, keepdims=True)
+            if not len(frames := np.flatnonzero(best > 0)):
                 return
-            self._switch(frames, gains[frames].argmax(axis=1))
+            variances *= (gains > 0) & (gains >= best - TIE * scores)
+            is_first = variances >= (1 - TIE) * variances.max(axis=1, keepdims=True)
+            self._switch(frames, np.where(is_first, names, np.inf).argmin(axis=1)[frames])
 
     def rivals(self) -> tuple[Ints, Ints, Ints]:
         """Frame, a meter that is left out, and one that could be left out in its place."""

@@ -54,3 +54,13 @@ class Penalty(Struct, frozen=True):
             return 1 - dual * slope
         outside = np.abs(slope) >= self.delta * (1 - 1e-12)
         return np.where(outside, 1 - dual * slope / self.delta**2, 1.0)
+
+
+LEAST_SQUARES = Penalty("wls")
+# While warming up, no reading pulls harder than one that is 30 σ off. A wild one, such as
+# volts among per-unit values, would throw power-flow equations too far to come back.
+HUBER_WARM_UP = Penalty("huber", delta=30.0)
+
+
+def warm_up_penalty(is_polar: bool, penalty: Penalty) -> Penalty:
+    return HUBER_WARM_UP if is_polar and penalty.name != "wls" else LEAST_SQUARES

@@ -6,18 +6,19 @@ from functools import cached_property
 
 import numpy as np
 
-from agents.arrays import Ints, marked
+from agents.arrays import Floats, Ints, marked
 from agents.estimation.elimination_plan import (
     PLANNING,
     EliminationPlan,
     plan_elimination,
     weakest_row,
 )
-from agents.estimation.solve import Solve
+from agents.estimation.estimate import Estimate
+from agents.estimation.solve import solve
 from agents.messages.packet import WrongShapeError
 from agents.messages.task import Passes, Task
-from agents.models.objective import LEAST_SQUARES, objective
-from agents.models.rows import Rows
+from agents.models.objective import objective
+from agents.numerics.penalties import LEAST_SQUARES
 from agents.numerics.qr import Interior
 from agents.tree.conversation import Conversation, Parcel, Program
 from agents.tree.spanning import TreePosition
@@ -34,7 +35,7 @@ class MisfitError(Exception):
 
 @dataclass
 class _Running:
-    solve: Solve
+    estimate: Estimate
     program: Program[None]
 
 
@@ -43,7 +44,7 @@ class Batches:
 
     def __init__(self, task: Task, passes: Passes, post: Callable[[int, Parcel], None]) -> None:
         self._task, self._passes, self._post = task, passes, post
-        self.rows: dict[int, Rows] = {}
+        self.readings: dict[int, Floats | None] = {}
         self.talks: dict[int, Conversation] = {}
         self._running: dict[int, _Running] = {}
         self._forgotten = 0
@@ -55,16 +56,22 @@ class Batches:
         self._awake: set[int] = set()  # the running batches that can go on
         self._plan: EliminationPlan | None = None
         self._planning = self._make_plan(self._talk(PLANNING))
-        for frame, rows in sorted(self.rows.items()):
-            self.open(frame, rows)
+        for frame, readings in sorted(self.readings.items()):
+            self.open(frame, readings)
 
-    def open(self, frame: int, rows: Rows) -> None:
-        solve = Solve(self._task, self._passes, self._talk(frame), rows)
-        self.rows[frame], self._running[frame] = rows, _Running(solve, self._run(solve))
+    def open(self, frame: int, readings: Floats | None = None) -> None:
+        """A snapshot has its readings in the model."""
+        task = self._task
+        metering = task.tracking.metering if task.tracking else None
+        estimate = Estimate(self._talk(frame), task.model, task.start, task.own, metering, readings)
+        self.readings[frame], self._running[frame] = (
+            readings,
+            _Running(estimate, self._run(estimate)),
+        )
         self._awake.add(frame)
 
     def drop(self, frame: int) -> None:
-        for held in (self.rows, self.talks, self._running):
+        for held in (self.readings, self.talks, self._running):
             held.pop(frame, None)
         self._awake.discard(frame)
 
@@ -86,9 +93,9 @@ class Batches:
         senders = self.talks[frame].senders
         return any(newest > frame and who not in senders for who, newest in self._newest.items())
 
-    def solve_of(self, frame: int) -> Solve | None:
+    def estimate_of(self, frame: int) -> Estimate | None:
         running = self._running.get(frame)
-        return None if running is None else running.solve
+        return None if running is None else running.estimate
 
     def ready(self) -> int | None:
         """The oldest batch that can go on."""
@@ -96,12 +103,12 @@ class Batches:
             return PLANNING if self.talks[PLANNING].can_go_on else None
         return min(self._awake) if self._awake else None
 
-    def advance(self, frame: int) -> Solve | None:
+    def advance(self, frame: int) -> Estimate | None:
         """Run a batch until it must wait, and return it if it has finished."""
         try:
             next(self._planning if frame == PLANNING else self._running[frame].program)
         except StopIteration:
-            return None if frame == PLANNING else self._running.pop(frame).solve
+            return None if frame == PLANNING else self._running.pop(frame).estimate
         except WrongShapeError:
             raise MisfitError(self.talks[frame].speaker) from None
         finally:
@@ -124,9 +131,10 @@ class Batches:
             talk, self._passes, self._interior, self._weakest_row
         )
 
-    def _run(self, solve: Solve) -> Program[None]:
+    def _run(self, estimate: Estimate) -> Program[None]:
         assert self._plan is not None
-        yield from solve.run(self._plan)
+        estimate.plan = self._plan
+        yield from solve(estimate, self._task)
 
     @cached_property
     def _interior(self) -> Interior:

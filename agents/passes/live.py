@@ -5,9 +5,10 @@ import math
 import numpy as np
 
 from agents.arrays import Floats
-from agents.estimation.solve import Solve
+from agents.estimation.estimate import Estimate
 from agents.messages.task import Task
 from agents.messages.telemetry import Finished, Order
+from agents.passes.finished import finished_of
 from agents.passes.shedding import Shedding
 from agents.passes.tracking import TrackingPeer
 from agents.tree.wire import TreePacket
@@ -82,7 +83,7 @@ class LivePeer(TrackingPeer):
             )
             if len(self._gathered) == self.batch_frames and self._admits(number - place):
                 self._opened_s[number - place] = now_s
-                self._open(number - place, np.array(self._gathered))
+                self._batches.open(number - place, np.array(self._gathered))
         for frame in [
             key for key, opened_s in self._opened_s.items() if self._is_lost(key, now_s - opened_s)
         ]:
@@ -114,11 +115,12 @@ class LivePeer(TrackingPeer):
 
     def _drop(self, frame: int) -> None:
         self._batches.drop(frame)
-        for held in (self._opened_s, self._readings, self._results):
+        for held in (self._opened_s, self._results):
             held.pop(frame, None)
 
-    def _finish(self, frame: int, solve: Solve) -> None:
-        self._results[frame] = self._result(frame, solve, self.frame_rate_hz)
+    def _finish(self, frame: int, estimate: Estimate) -> None:
+        self._results[frame] = finished_of(self.task, self.run, estimate, self.frame_rate_hz)
+        self.updates += int(estimate.state.steps.sum())
         self._batches.drop(frame)
         is_whole = not self.tree.place.absent
         self._shedding.finished(self._opened_s[frame], self._now_s, len(self._opened_s), is_whole)

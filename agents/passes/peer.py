@@ -4,7 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from typing import Any
 
-from agents.estimation.solve import Solve
+from agents.estimation.estimate import Estimate
 from agents.messages.inbox import Inbox
 from agents.messages.packet import FREE_TOPIC, BadPacketError
 from agents.messages.task import Task
@@ -35,10 +35,9 @@ class PassPeer(ABC):
         self.tree = TreeKeeper(task.id, task.passes.map)
         # For live frames: the rate that all agree on, and which batches the root admits.
         self.rate_hz, self.stride = 0.0, 1
-        is_live = task.tracking is not None and task.tracking.sources is not None
         self._delivery = Delivery(ALL_LOST if task.tracking is None else ALL_LOST_IN_TRACKING)
         self._links = {
-            other: ReliableLink(task.passes.patience_s, now_s, self._delivery, is_live)
+            other: ReliableLink(task.passes.patience_s, now_s, self._delivery, task.is_live)
             for other in task.linked
         }
         # When a shim next has a frame to deliver, and the last frame taken from each neighbour.
@@ -115,8 +114,8 @@ class PassPeer(ABC):
         if self._ending is not None or (frame := self._batches.ready()) is None:
             return False
         try:
-            if (solve := self._batches.advance(frame)) is not None:
-                self._finish(frame, solve)
+            if (estimate := self._batches.advance(frame)) is not None:
+                self._finish(frame, estimate)
         except MisfitError as error:
             self._blame(error)
         except CostError as error:
@@ -140,7 +139,7 @@ class PassPeer(ABC):
         return frames
 
     @abstractmethod
-    def _finish(self, frame: int, solve: Solve) -> None: ...
+    def _finish(self, frame: int, estimate: Estimate) -> None: ...
 
     @abstractmethod
     def _began_again(self) -> None: ...

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from agents.arrays import if_finite, largest
-from agents.estimation.solve import Solve
+from agents.estimation.estimate import Estimate
 from agents.messages.task import Task
 from agents.messages.telemetry import Assessment, Report, State
 from agents.models.costs import local_cost
@@ -27,10 +27,10 @@ class SnapshotPeer(PassPeer):
         now_s: float = 0.0,
     ) -> None:
         super().__init__(task, run, schedule, seed, incarnation, now_s)
-        self._batches.open(FRAME, task.model.own_rows)
+        self._batches.open(FRAME)
         # A solve of the whole problem stands, whatever befalls the tree afterwards.
-        self._whole: Solve | None = None
-        self._solve = self._batches.solve_of(FRAME)
+        self._whole: Estimate | None = None
+        self._estimate = self._batches.estimate_of(FRAME)
         self._is_finished = False
 
     @property
@@ -41,31 +41,32 @@ class SnapshotPeer(PassPeer):
 
     @property
     def unrest(self) -> float:
-        solve = self._whole or self._solve
-        if solve is None or not solve.state.steps[0]:
+        estimate = self._whole or self._estimate
+        if estimate is None or not estimate.state.steps[0]:
             return math.inf
-        return float(solve.state.lengths[0])
+        return float(estimate.state.lengths[0])
 
     @property
     def is_needed(self) -> bool:
         return self.state == "running" or any(link.is_waiting for link in self._links.values())
 
     def advance(self) -> bool:
-        self._solve = self._batches.solve_of(FRAME) or self._solve
+        self._estimate = self._batches.estimate_of(FRAME) or self._estimate
         worked = super().advance()
-        if worked and self._solve is not None:
-            self.x = (self._whole or self._solve).state.accepted[0, : self.task.own].copy()
+        if worked and self._estimate is not None:
+            self.x = (self._whole or self._estimate).state.accepted[0, : self.task.own].copy()
         return worked
 
     def report(self, now_s: float, pid: int | None, host: str) -> Report:
-        solve = self._whole or self._solve
-        cost = None if solve is None else self._own_cost(solve)
+        estimate = self._whole or self._estimate
+        cost = None if estimate is None else self._own_cost(estimate)
         return self._report(
             now_s,
             pid,
             host,
             state=self.state,
-            updates=self.updates + (0 if self._solve is None else int(self._solve.state.steps[0])),
+            updates=self.updates
+            + (0 if self._estimate is None else int(self._estimate.state.steps[0])),
             still=self._is_finished or self._whole is not None,
             unrest=if_finite(self.unrest),
             cost=cost,
@@ -79,44 +80,47 @@ class SnapshotPeer(PassPeer):
         """Whether x is in doubt for want of the areas that are out of reach."""
         if self._whole is not None or not self.tree.place.absent:
             return False
-        return not self._is_finished or self._solve is None or bool(self._solve.undetermined.any())
+        return (
+            not self._is_finished
+            or self._estimate is None
+            or bool(self._estimate.undetermined.any())
+        )
 
-    def _finish(self, frame: int, solve: Solve) -> None:
-        self._is_finished, state, bound = True, solve.state, self.task.method.bound
+    def _finish(self, frame: int, estimate: Estimate) -> None:
+        self._is_finished, state, bound = True, estimate.state, self.task.method.bound
         if self.tree.place.absent:
-            solve.undetermined |= state.failed[0]
+            estimate.undetermined |= state.failed[0]
         elif not largest(state.accepted[0] - self.task.start[: self.task.model.size]) <= bound:
             self._ending = "diverged", f"its state moved more than {bound:g} from the start"
         elif state.failed[0]:
             self._ending = "failed", f"Newton's method found no minimum in {state.steps[0]} steps"
         else:
-            self._whole = solve
+            self._whole = estimate
 
     def _began_again(self) -> None:
-        if self._solve is not None:
-            self.updates += int(self._solve.state.steps[0])
-        self._solve, self._is_finished = None, False
+        if self._estimate is not None:
+            self.updates += int(self._estimate.state.steps[0])
+        self._estimate, self._is_finished = None, False
 
-    def _own_cost(self, solve: Solve) -> float | None:
+    def _own_cost(self, estimate: Estimate) -> float | None:
         cost = local_cost(self.task.model, self.task.method.penalty)
         try:
             with np.errstate(all="ignore"):
-                return if_finite(cost.value(solve.state.accepted[0]))
+                return if_finite(cost.value(estimate.state.accepted[0]))
         except CostError as error:
             self._ending = "failed", str(error)
             return None
 
 
-def assessment_of(solve: Solve) -> Assessment | None:
-    fit, own = solve.fit, solve.task.own
-    if fit is None or solve.passes.outlier_threshold is None:
+def assessment_of(estimate: Estimate) -> Assessment | None:
+    if (fit := estimate.fit) is None or not estimate.thresholds[0]:
         return None
-    flagged, variances = solve.flagged[0], fit.residual_variances[0]
+    flagged, variances = estimate.flagged[0], fit.residual_variances[0]
     return Assessment(
-        variances=fit.variances[0, :own],
-        covariances=fit.covariances[0, :own],
+        variances=estimate.variances[0],
+        covariances=estimate.covariances[0],
         redundancies=np.clip(np.where(flagged, 1 / np.maximum(variances, 1), variances), 0, 1),
         scores=np.sign(fit.residuals[0]) * np.sqrt(fit.scores[0]),
         flagged=np.flatnonzero(flagged),
-        rivals=solve.rivals.ravel(),
+        rivals=estimate.rivals[:, 1:].ravel(),
     )

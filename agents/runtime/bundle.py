@@ -10,10 +10,11 @@ from agents.arrays import from_plain, to_plain
 from agents.messages.task import Task
 from agents.models.stored import is_in_first_format
 from agents.numerics.penalties import Positive
+from agents.runtime.migration import from_format_2
 from netem.schedule import Schedule
 
-# Format 2 may have `passes`, `tracking`, and meters between conductors.
-FORMATS = 1, 2
+# Format 2 added `passes`, `tracking` and meters between conductors. Format 3 lists the stages.
+FORMATS = 1, 2, 3
 MAX_BUNDLE_BYTES = 256 * 2**20
 
 # A CURVE key in ZeroMQ's Z85 text form.
@@ -53,7 +54,7 @@ class Connections(Struct, frozen=True):
 
 
 class Bundle(Struct, frozen=True, eq=False, kw_only=True):
-    format: Literal[1, 2] = 1
+    format: Literal[1, 2, 3] = 1
     run: Annotated[str, Meta(pattern=r"^[0-9a-zA-Z_-]{1,64}$")]
     seed: int
     timeout_s: Positive
@@ -75,9 +76,9 @@ _VERSION_DECODER = msgspec.json.Decoder(_Version)
 _DECODER = msgspec.json.Decoder(Bundle, dec_hook=from_plain)
 
 
-def format_of(task: Task) -> Literal[1, 2]:
+def format_of(task: Task) -> Literal[1, 2, 3]:
     """The oldest format that holds the task, so that an agent refuses what it would misread."""
-    return 1 if task.passes is None and is_in_first_format(task.model) else 2
+    return 3 if task.passes is not None else 1 if is_in_first_format(task.model) else 2
 
 
 def encode(bundle: Bundle) -> bytes:
@@ -88,10 +89,15 @@ def decode(data: bytes) -> Bundle:
     try:
         version = _VERSION_DECODER.decode(data).format
         if version not in FORMATS:
-            raise BundleError(f"it has format {version}, and this rbj reads formats 1 and 2")
+            raise BundleError(f"it has format {version}, and this rbj reads formats 1 to 3")
+        if version == 2:
+            from_format_2(plain := msgspec.json.decode(data))
+            data = msgspec.json.encode(plain)
         return _DECODER.decode(data)
     except (ValueError, RecursionError, msgspec.DecodeError) as error:
         raise BundleError(f"not a bundle: {error}") from None
+    except (LookupError, TypeError, AttributeError):
+        raise BundleError("not a bundle: its task is not that of format 2") from None
 
 
 def read(path: Path) -> Bundle:

@@ -4,6 +4,7 @@ use. Otherwise each would learn it alone, which takes as long as several passes.
 import numpy as np
 
 from agents.messages import telemetry
+from agents.messages.stages import Stage
 from agents.messages.task import AreaMap, Method, Passes, Task
 from agents.models.phasor import PhasorModel, Reading
 from agents.numerics.ordering import DENSE_VARIABLES
@@ -46,7 +47,12 @@ def _task(area: int) -> Task:
         counts=1 + is_shared.astype(np.int64),
         leaders=variables // 2 * 2,
         angles=model.angles,
-        is_linear=False,
+        stages=(
+            Stage("dc_start"),
+            Stage("warm_up"),
+            Stage("newton", Penalty()),
+            Stage("bad_data"),
+        ),
         has_residuals=True,
         outlier_threshold=4.0,
         first_row=area * model.count,
@@ -56,7 +62,7 @@ def _task(area: int) -> Task:
     nowhere = bundle.Endpoint("")
     wiring = bundle.Connections("", {1 - area: nowhere}, nowhere, "")
     packed = bundle.Bundle(
-        format=2, run="toy", seed=0, timeout_s=1.0, task=task, schedule=Schedule(), wiring=wiring
+        format=3, run="toy", seed=0, timeout_s=1.0, task=task, schedule=Schedule(), wiring=wiring
     )
     return bundle.decode(bundle.encode(packed)).task
 

@@ -5,7 +5,7 @@ A program is a generator that every area runs alike. It yields while it waits fo
 
 from collections import deque
 from collections.abc import Callable, Generator
-from typing import NamedTuple, TypeAlias, TypeVar
+from typing import NamedTuple, TypeAlias, TypeVar, cast
 
 import numpy as np
 
@@ -89,3 +89,17 @@ def shaped(array: Floats, rows: int, columns: int | None, shared: bool = False) 
     if len(array) not in (rows, 1 if shared else rows) or columns not in (None, array.shape[1]):
         raise WrongShapeError
     return array
+
+
+def alone() -> Conversation:
+    """That of an area that holds the whole problem."""
+    return Conversation(0, TreePosition(None, (), 0, ()), lambda *_: None)
+
+
+def played(program: Program[T]) -> T:
+    """The result of a program that is `alone`, and so never waits."""
+    try:
+        while True:
+            next(program)
+    except StopIteration as end:
+        return cast(T, end.value)

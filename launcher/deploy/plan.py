@@ -31,11 +31,16 @@ from launcher.problems.partition import has_metis
 from launcher.problems.parts import Problem
 from launcher.run.monitor import Monitor
 
-FORMAT = 1
+# A plan of format 1 has the same fields. Its bundles hold the same model in other rows.
+FORMAT = 2
 PLAN_FILE = "plan.json"
 PRIVATE = 0o600
 # Another machine's arithmetic may differ in the last digits.
 PROBE_TOLERANCE = 1e-7
+UNCONFIRMED = (
+    "The plan is from an earlier release, which gave this problem a slightly different cost. If a"
+    " file that the grid includes has changed since then, restore it or plan again."
+)
 
 
 class Inputs(Struct, frozen=True):
@@ -71,7 +76,7 @@ class Posting(Struct, frozen=True):
 
 
 class Plan(Struct, frozen=True, kw_only=True):
-    format: Literal[1] = 1
+    format: Literal[1, 2] = 2
     version: str
     run: str
     source: Inputs
@@ -175,11 +180,13 @@ def read_plan(folder: Path) -> Plan:
     data = read_bytes(path)
     try:
         version = msgspec.json.decode(data, type=_Version).format
-        if version == FORMAT:
+        if version in (1, FORMAT):
             return msgspec.json.decode(data, type=Plan)
     except (ValueError, RecursionError, msgspec.DecodeError) as error:
         raise InputError(f"is not a plan: {error}", path) from None
-    raise InputError(f"has format {version}, and this rbj reads format {FORMAT}; upgrade", path)
+    raise InputError(
+        f"has format {version}, and this rbj reads formats 1 and {FORMAT}; upgrade", path
+    )
 
 
 def job_of(plan: Plan) -> Job:
@@ -197,6 +204,12 @@ def job_of(plan: Plan) -> Job:
         problem = replace(_divided(source, plan.division, settings), origin=problem.origin)
     job = job_for(problem, settings, plan.run)
     same_cost = math.isclose(_probe(job), plan.probe, rel_tol=PROBE_TOLERANCE)
+    if plan.format == 1:
+        notes = (*job.problem.notes, *[UNCONFIRMED] * (not same_cost and job.tracked is None))
+        job, same_cost = (
+            replace(job, problem=replace(job.problem, notes=notes), has_other_rows=True),
+            True,
+        )
     if _layout(job) != plan.layout or not same_cost:
         cause = (
             "a file that the grid includes, or a library, has changed; restore it"

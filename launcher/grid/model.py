@@ -195,6 +195,14 @@ class Grid:
         return components(self.size, self.bus_mates)
 
     @cached_property
+    def first_terminals(self) -> Ints:
+        """Of each node. An internal one has a number past those of the terminals."""
+        nodes, firsts = np.unique(self.terminals.nodes, return_index=True)
+        found = len(self.terminals.nodes) + np.arange(self.size)
+        found[nodes[nodes != DEAD]] = firsts[nodes != DEAD]
+        return found
+
+    @cached_property
     def internal_nodes(self) -> Ints:
         """Nodes with no terminal. Nothing can be connected there, so no current is injected."""
         return np.setdiff1d(np.arange(self.size), self.terminals.nodes)

@@ -3,12 +3,12 @@
 import numpy as np
 
 from agents.arrays import Flags, Ints
-from agents.messages.task import AreaMap, Passes
+from agents.messages.stages import estimation_stages
+from agents.messages.task import AreaMap, Method, Passes
 from agents.models.phasor import PhasorModel
 from launcher.job.exchange import all_faults
 from launcher.job.routing import Routes
 from launcher.job.settings import Settings
-from launcher.problems.fit import outlier_threshold
 from launcher.problems.parts import Part, Problem
 from netem.schedule import Schedule
 
@@ -24,6 +24,7 @@ ROBUST_MARGIN, ROBUST_TOL = 1000, 1e-8
 def passes_of(
     problem: Problem,
     settings: Settings,
+    method: Method,
     schedule: Schedule,
     mesh: Routes,
     tree: Routes,
@@ -39,7 +40,16 @@ def passes_of(
     if settings.cost != "wls" or not has_residuals:
         tol = min(tol, max(tol / ROBUST_MARGIN, ROBUST_TOL))
     delay_s = max(faults.delay_ms + faults.jitter_ms for faults in all_faults(schedule)) / 1000
-    judges = problem.nodes is not None and not settings.unweighted
+    threshold = None if settings.unweighted else problem.outlier_threshold
+    stages = estimation_stages(
+        method.penalty,
+        is_linear=problem.is_linear,
+        is_polar=any(part.model.is_polar for part in parts.values()),
+        has_residuals=has_residuals,
+        dc_start=method.dc_start,
+        tests_meters=threshold is not None,
+        rejects_outliers=settings.reject_outliers,
+    )
     return {
         area: Passes(
             at_once=at_once,
@@ -52,9 +62,9 @@ def passes_of(
             counts=counts[part.columns],
             leaders=_leaders(part, problem.nodes),
             angles=np.flatnonzero(is_angle[part.columns]),
-            is_linear=problem.is_linear,
+            stages=stages,
             has_residuals=has_residuals,
-            outlier_threshold=outlier_threshold(tops[-1]) if judges else None,
+            outlier_threshold=threshold,
             rejects_outliers=settings.reject_outliers,
             first_row=top,
         )

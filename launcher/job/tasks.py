@@ -54,6 +54,13 @@ class Job:
     series: Series | None = None
     # Flags that say how the tasks are run, such as `hosts` and `rounds`, for the record.
     staging: Mapping[str, Cell] = field(default_factory=dict)
+    # Whether the agents run on an earlier release's bundles, whose rows may be in another order.
+    has_other_rows: bool = False
+
+    @property
+    def is_one_step(self) -> bool:
+        """Whether one factorisation gives the estimates of a whole batch of frames."""
+        return self.problem.is_linear and self.settings.cost == "wls"
 
     def bundle(self, area: int, wiring: Connections) -> Bundle:
         return Bundle(
@@ -90,7 +97,9 @@ def make_job(
     tasks = {area: _task(weighted, area, routes, copies, method) for area in problem.parts}
     # Without a loop there is no way around a dead link, and so nothing to stand by for.
     if tree is not None and (exchange == "passes" or mesh.has_loops):
-        every = passes_of(problem, settings, schedule, mesh, tree, at_once=exchange == "passes")
+        every = passes_of(
+            problem, settings, method, schedule, mesh, tree, at_once=exchange == "passes"
+        )
         tasks = {a: msgspec.structs.replace(task, passes=every[a]) for a, task in tasks.items()}
         routes = mesh
     run = run or secrets.token_hex(4)

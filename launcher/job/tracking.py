@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import msgspec
 
+from agents.messages.stages import for_frames
 from agents.messages.task import Task, Tracking
 from launcher.job.passes import PATIENCE_S
 from launcher.job.settings import Settings
@@ -33,24 +34,26 @@ def job_for(
 
     tracked, opened = open_frames(problem, settings, series)
     job = make_job(tracked.problem, replace(settings, exchange="passes", verify=False), run)
-    tasks = {area: _tracking(task, tracked, settings) for area, task in job.tasks.items()}
+    tasks = {area: _tracking(task, job, tracked) for area, task in job.tasks.items()}
     return replace(job, settings=settings, tasks=tasks, tracked=tracked, series=opened)
 
 
-def _tracking(task: Task, tracked: "TrackedProblem", settings: Settings) -> Task:
+def _tracking(task: Task, job: Job, tracked: "TrackedProblem") -> Task:
     assert task.passes is not None
-    turns = any(metering.phasors.turns for metering in tracked.meterings.values())
-    passes = msgspec.structs.replace(task.passes, turns=turns)
-    tracking = Tracking(metering=tracked.meterings[task.id])
+    settings, metering, is_linear = job.settings, tracked.meterings[task.id], job.problem.is_linear
+    stages = for_frames(task.passes.stages, is_linear, metering.earthing is not None)
+    passes, tracking = (
+        msgspec.structs.replace(task.passes, stages=stages),
+        Tracking(metering=metering),
+    )
     if settings.live:
         from launcher.problems.grids.sources import live_sources
 
-        is_one_step = passes.is_linear and settings.cost == "wls"
         tracking = Tracking(
-            metering=tracking.metering,
+            metering=metering,
             sources=live_sources(tracked, task.id, settings.held_s, float(settings.wait_ms)),
             rate_hz=None if settings.rate_hz is None else float(settings.rate_hz),
-            gathering_s=GATHERING_FOR_ONE_STEP_S if is_one_step else GATHERING_S,
+            gathering_s=GATHERING_FOR_ONE_STEP_S if job.is_one_step else GATHERING_S,
         )
         patience_s = passes.patience_s - PATIENCE_S + LIVE_PATIENCE_S
         passes = msgspec.structs.replace(passes, patience_s=patience_s)

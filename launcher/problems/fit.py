@@ -1,17 +1,13 @@
 """Outlier flags and a plain verdict, from the residuals of any estimate."""
 
 from dataclasses import dataclass, replace
-from statistics import NormalDist
 from typing import Self
 
 import numpy as np
 
 from agents.arrays import Flags, Floats
+from agents.numerics.normalised_residuals import outlier_threshold
 from launcher.problems.trust import Trust
-
-# The chance that measurements with nothing but their stated noise earn any flag at all.
-FALSE_ALARM = 0.02
-LEAST_THRESHOLD = 3.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,32 +28,41 @@ class Judgement:
         return replace(self, verdict=verdict, good=False)
 
 
-def outlier_threshold(count: int) -> float:
-    """How many σ make an outlier among this many measurements."""
-    return max(LEAST_THRESHOLD, -NormalDist().inv_cdf(FALSE_ALARM / 2 / max(count, 1)))
-
-
 def judge(
     residuals: Floats,
     variables: int,
     trusted: bool,
     trust: Trust | None = None,
     measured: int | None = None,
+    threshold: float | None = None,
 ) -> Judgement:
     """Judge residuals that are in units of σ. Of an estimate that is not trusted, say nothing.
 
     With `trust` they are judged normalised. `measured` counts the measurements behind them.
     """
-    count, threshold = len(residuals), outlier_threshold(len(residuals))
+    count, threshold = len(residuals), threshold or outlier_threshold(len(residuals))
     if not trusted:
         return Judgement(np.zeros(count, bool))
-    outliers, measured, basis = np.abs(residuals) > threshold, measured or count, "the estimate"
+    outliers, basis = np.abs(residuals) > threshold, "the estimate"
     if trust is not None:
         # What least squares leaves without the outliers, whatever the run's own cost.
         outliers, residuals = trust.flagged, trust.scores * np.sqrt(trust.redundancies.clip(0))
         basis = "what the others say"
+    chi_square = float(np.square(residuals[~outliers]).sum())
     # An estimate can always explain as many measurements as it has variables.
-    spare, flagged = count - variables, int(outliers.sum())
+    return weigh(outliers, count - variables, chi_square, measured or count, threshold, basis)
+
+
+def weigh(
+    outliers: Flags,
+    spare: int,
+    chi_square: float,
+    measured: int,
+    threshold: float,
+    basis: str = "what the others say",
+) -> Judgement:
+    """The χ² is that of the rows that are not outliers."""
+    flagged = int(outliers.sum())
     if spare <= 0:
         verdict = "Unchecked: there is no measurement to spare, so a bad one would not show."
         return Judgement(outliers, verdict)
@@ -66,7 +71,7 @@ def judge(
     if flagged > max(spare / 2, 2):
         return Judgement(outliers, f"Poor fit: {tally}.", implausible=True)
     freedom = max(spare - flagged, 1)
-    spread = float(np.sqrt((residuals[~outliers] ** 2).sum() / freedom))
+    spread = float(np.sqrt(chi_square / freedom))
     if spread > 1.5 + 2 / np.sqrt(freedom):
         noise = f"the noise is about {spread:.1f} times what the σ values say"
         return Judgement(outliers, f"Loose fit: {noise}{f', and {tally}' if flagged else ''}.")

@@ -97,6 +97,8 @@ class Problem:
     bound: float = 1e12
     # In a grid: the node of each variable.
     nodes: Ints | None = None
+    # In σ, if the meters are tested for bad data.
+    outlier_threshold: float | None = None
     # What it was loaded from, for tracking; and why no snapshot can be run, if it has no values.
     inputs: object = None
     refusal: InputError | None = None
@@ -108,6 +110,11 @@ class Problem:
         for area, part in self.parts.items():
             owners[part.columns[: part.own]] = area
         return owners
+
+    @cached_property
+    def rows_by_area(self) -> Ints:
+        """The whole model's rows in the order in which the areas number them."""
+        return np.concatenate([part.rows for part in self.parts.values() if part.rows is not None])
 
     @property
     def is_linear(self) -> bool:

@@ -5,7 +5,7 @@ import contextlib
 import queue
 import threading
 from collections.abc import Callable, Coroutine, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -32,6 +32,9 @@ class Frame:
     # A row for each bus (v_re, v_im), as in `Result`. NaN stands for no value.
     points: Floats = field(repr=False)
     outliers: list[str]  # the ids of the meters found bad
+    # For each row of `points`: the σ of the magnitude, and that of the angle in degrees.
+    sigmas: Floats | None = field(default=None, repr=False)
+    warnings: list[str] = field(default_factory=list)
 
 
 class FrameStream:
@@ -60,7 +63,12 @@ class FrameStream:
         for k, (time, status) in enumerate(zip(times, block.statuses, strict=True)):
             self._taken += 1
             ids = list(block.outliers.ids[edges[k] : edges[k + 1]])
-            yield Frame(time, status, block.points[k].copy(), ids)
+            frame = Frame(time, status, block.points[k].copy(), ids)
+            if (assessed := block.assessments) is not None:
+                frame = replace(
+                    frame, sigmas=assessed.sigmas[k].copy(), warnings=assessed.warnings(k)
+                )
+            yield frame
 
     def _give(self, block: FrameBlock) -> None:
         self._given += len(block.times)

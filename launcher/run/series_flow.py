@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from agents.messages.telemetry import Batch, Finished
+from agents.messages.telemetry import Batch, Finished, as_bytes
 from agents.sources.hold import Hold
 from launcher.inputs.series.blocks import Block
 from launcher.job.tasks import Job
@@ -37,10 +37,7 @@ class SeriesFlow:
         assert job.tracked is not None
         self._tracked, self._settings, self._source = job.tracked, job.settings, source
         self._hold = Hold(job.tracked.types, job.settings.held_s)
-        is_linear = all(task.passes and task.passes.is_linear for task in job.tasks.values())
-        readings, frames, batches = (
-            SHARED_FACTORS if is_linear and job.settings.cost == "wls" else OWN_FACTORS
-        )
+        readings, frames, batches = SHARED_FACTORS if job.is_one_step else OWN_FACTORS
         self._batch_frames = min(max(readings // len(job.tracked.ids), 1), frames)
         self._most_out = batches * self._batch_frames
         self._first = self._next = first_frame
@@ -98,8 +95,8 @@ class SeriesFlow:
             if out.ready_s is None and now_s >= out.sent_s + RESEND_S:
                 out.sent_s = now_s
                 for area, meters in self._tracked.meters_of.items():
-                    readings = out.block.readings.take(meters, 1).astype("<f8", copy=False)
-                    yield area, Batch(frame, len(readings), readings.tobytes())
+                    readings = out.block.readings.take(meters, 1)
+                    yield area, Batch(frame, len(readings), as_bytes(readings))
 
     def resend(self) -> None:
         for out in self._out.values():
@@ -116,7 +113,9 @@ class SeriesFlow:
         while self._out and (out := self._out[self.settled]).ready_s is not None:
             del self._out[self.settled]
             latencies_ms = 1000 * (out.ready_s - out.released_s)
-            block = out.assembly.block(out.block.times, out.block.seconds, latencies_ms)
+            block = out.assembly.block(
+                out.block.times, out.block.seconds, latencies_ms, out.block.readings
+            )
             yield replace(block, own_times=out.block.own_times)
 
     def _read_ahead(self, count: int) -> None:

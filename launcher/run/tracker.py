@@ -10,7 +10,7 @@ from agents.lists import first_few
 from agents.messages.telemetry import Batch, Finished
 from launcher.files.errors import InputError
 from launcher.outputs.results.frame_files import STATUSES, FrameFiles
-from launcher.outputs.results.frames import FrameObserver, FrameTally
+from launcher.outputs.results.frames import FrameBlock, FrameObserver, FrameTally
 from launcher.outputs.results.roster import Roster
 from launcher.outputs.results.verdict import NAMES_SHOWN, Status, Verdict
 from launcher.run.live_flow import LiveFlow
@@ -20,6 +20,8 @@ from launcher.run.series_flow import SeriesFlow
 SILENT_S = 0.8
 # How long a series waits for every area to come up, before it begins without some.
 MUSTER_S = 10.0
+MOST_WARNINGS = 20
+MORE_WARNINGS = "Later frames may have more warnings. `rbj.track` gives those of each frame."
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,7 @@ class Tracker:
         self.flow, self._roster, self._audience = flow, roster, audience
         self._counts: Counter[str] = Counter()
         self._outliers = 0
+        self._warnings: dict[str, None] = {}
         self._points: Floats | None = None
         self._progress_s = 0.0
         self._incarnations = 0
@@ -58,7 +61,7 @@ class Tracker:
             counts,
             self._outliers,
             self._points,
-            series.notes if series else _source_warnings(self._roster),
+            [*(series.notes if series else _source_warnings(self._roster)), *self._warnings],
             not self.flow.has_ended,
         )
 
@@ -96,12 +99,23 @@ class Tracker:
                 self._files.write(block)
             self._counts.update(block.statuses)
             self._outliers += len(block.outliers.ids)
+            self._gather_warnings(block)
             self._progress_s, self._points = now_s, block.points[-1]
             for observe in self._audience.observers:
                 observe(block)
         is_idle = isinstance(flow, SeriesFlow) and self._incarnations and not flow.is_waiting
         if is_idle or self._audience.is_full():
             self._progress_s = now_s  # it is not the agents that are slow
+
+    def _gather_warnings(self, block: FrameBlock) -> None:
+        """Each text once, up to a limit."""
+        if block.assessments is None or MORE_WARNINGS in self._warnings:
+            return
+        for frame in range(len(block.times)):
+            self._warnings |= dict.fromkeys(block.assessments.warnings(frame))
+            if len(self._warnings) > MOST_WARNINGS:
+                self._warnings[MORE_WARNINGS] = None
+                return
 
     def raise_bad_input(self) -> None:
         """What ended a series early. Call it once the frames before that are safe."""

@@ -131,5 +131,5 @@ def test_any_value_anywhere_in_a_bundle_gives_a_bundle_or_a_message(data):
 
 
 def test_a_bundle_of_a_later_format_says_so(target):
-    with pytest.raises(bundle.BundleError, match="format 3"):
-        bundle.decode(b'{"format":3' + target.bundle[len(b'{"format":1') :])
+    with pytest.raises(bundle.BundleError, match="format 4"):
+        bundle.decode(b'{"format":4' + target.bundle[len(b'{"format":1') :])

@@ -72,8 +72,12 @@ def telemetry(run_folder):
 
 
 def released_plan(target, parent):
-    """What rbj 0.1.0 planned for `ieee123` in three areas. It is stored without its keys."""
-    folder = shutil.copytree(ROOT / "tests/data/plans-0.1.0" / target, parent / target)
+    """What rbj 0.1.0 planned for `ieee123` in three areas."""
+    return with_keys(shutil.copytree(ROOT / "tests/data/plans-0.1.0" / target, parent / target))
+
+
+def with_keys(folder):
+    """A plan is stored without them."""
     for holder in range(4):
         pair = new_key_pair()
         rewrite(folder, {f"<public {holder}>": pair.public, f"<secret {holder}>": pair.secret})

@@ -111,7 +111,7 @@ def test_a_monitor_finds_the_inputs_from_anywhere_and_notices_a_change(tmp_path,
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"format": 2}, "has format 2"),
+        ({"format": 3}, "has format 3"),
         ({"keys": None}, "is not a plan"),
         ({"probe": 1.0}, "no longer the problem that was planned"),
         ({"layout": "", "version": "0.0.1"}, r"the plan is from rbj 0\.0\.1"),

@@ -7,9 +7,10 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
+from agents.numerics.normalised_residuals import outlier_threshold
 from launcher.files.errors import InputError
 from launcher.inputs.meters.readings import Kind
-from launcher.problems.fit import judge, outlier_threshold
+from launcher.problems.fit import judge
 from launcher.problems.loading.grids import load_grid_problem
 from tests.metering.small_case import (
     BUSES,

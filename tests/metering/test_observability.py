@@ -9,9 +9,8 @@ from launcher.files.errors import InputError
 from launcher.inputs.formats.detection import load_grid
 from launcher.inputs.meters.readings import Kind, Readings
 from launcher.inputs.synthetic.synthetic_readings import synthesise
-from launcher.problems.compiler.equations import form_equations
-from launcher.problems.compiler.formulation import formulate
 from launcher.problems.compiler.observability import undetermined_nodes
+from launcher.problems.compiler.one_frame import compile_frame
 from launcher.problems.grids.snapshot import grid_problem
 from tests.metering.small_case import (
     BUSES,
@@ -81,8 +80,7 @@ def test_the_buses_named_are_those_that_a_dense_svd_finds(name, kind):
     gaps = []
     for seed, share in enumerate(np.linspace(0.5, 0.95, 10)):
         kept = np.random.default_rng(seed).random(len(everything)) < share
-        equations = form_equations(grid, only(everything, kept))[0]
-        formulation = formulate(grid, equations)
+        formulation = compile_frame(grid, only(everything, kept)).formulation
         model = formulation.model
         jacobian = np.zeros((model.count, model.size))
         jacobian[model.pattern] = model.linearise(formulation.start)[1]

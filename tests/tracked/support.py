@@ -7,6 +7,7 @@ from types import SimpleNamespace
 import numpy as np
 import pandas as pd
 
+from launcher.files.errors import InputError
 from launcher.files.tables import write_table
 from launcher.grid.model import DEAD, Meter
 from launcher.inputs.formats.detection import load_grid
@@ -51,20 +52,34 @@ def write_meters(path, meters, values=None):
 
 
 def simulated(problem, frames, **options):
-    """The status, points and outliers' ids of each frame, from the agents at 30% loss."""
+    """The outputs of each frame, from the agents at 30% loss."""
     blocks, settings = [], Settings.of(loss=0.3, **options)
     job = job_for(problem, settings, series=as_table(frames))
-    simulate(job, audience=Audience([blocks.append]))
+    result = simulate(job, audience=Audience([blocks.append]))
     return [
         SimpleNamespace(
             status=status,
             points=block.points[k],
             steps=block.steps[k],
             outliers=list(compress(block.outliers.ids, block.outliers.frames == k)),
+            sigmas=block.assessments.sigmas[k],
+            warnings=block.assessments.warnings(k),
+            run_warnings=result.warnings,
         )
         for block in blocks
         for k, status in enumerate(block.statuses)
     ]
+
+
+def agrees_with_snapshot(frame, result, ids):
+    """`ids` are those of the snapshot's measurements."""
+    assert frame.warnings == result.warnings, (frame.warnings, result.warnings)
+    assert (frame.status != "not_converged") == result.converged
+    if result.converged:
+        np.testing.assert_allclose(frame.points, result.points, 0, 1e-6)
+        assert frame.outliers == list(compress(ids, result.residuals["outlier"]))
+        sigmas = np.array([result.uncertainty[name] for name in ("vm_sigma", "va_sigma")], float)
+        np.testing.assert_allclose(frame.sigmas, sigmas.T, 1e-3, 1e-4)
 
 
 def as_table(frames):
@@ -104,6 +119,16 @@ class Bench:
         """The points of the optimum."""
         problem = self.problem(frame, grid, areas=1, partial=True)
         return problem.subject.points(solve_centrally(problem, Settings(**options)))
+
+    def check_outputs(self, readings, frame, **options):
+        try:
+            problem = self.problem(readings, partial=True)
+        except InputError as error:
+            assert "no voltage at all" in str(error) and np.isnan(frame.points).all()
+            return
+        result = simulate(job_for(problem, Settings.of(exchange="passes", **options)))
+        ids = [one.id for one in self.meters if one.id in readings and not is_position(one.type)]
+        agrees_with_snapshot(frame, result, ids)
 
     def check_against_file(self, positions, edited):
         """Rows of `status` and `tap` do what an edit of the grid file does."""

@@ -86,6 +86,9 @@ class Readings:
         in_service = np.append(grid.ends.in_service, True)[self.ends]
         return np.asarray((grid.terminals.nodes[self.terminals] != DEAD) & in_service)
 
+    def on_couplers(self, grid: Grid) -> Flags:
+        return np.append(grid.ends.couplers, False)[self.ends]
+
     def sources(self, grid: Grid) -> Ints:
         """The row of `phasor_rows` that each live measurement reads, if it is to the ground."""
         nodes = grid.terminals.nodes[self.terminals]

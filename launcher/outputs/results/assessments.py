@@ -17,7 +17,7 @@ def trust_of(roster: Roster) -> Trust | None:
     if problem.nodes is None:
         return None
     parts = {area: last.assessment for area, last in roster.latest.items() if last.assessment}
-    if len(parts) < len(problem.parts):
+    if len(parts) < len(problem.parts) or roster.job.has_other_rows:
         from launcher.outputs.results.played_assessments import (
             assessed_here,  # most runs need none of it
         )
@@ -27,9 +27,7 @@ def trust_of(roster: Roster) -> Trust | None:
 
 
 def _joined(problem: Problem, assessments: Mapping[int, Assessment]) -> Trust:
-    numbers = np.concatenate(
-        [part.rows for part in problem.parts.values() if part.rows is not None]
-    )
+    numbers = problem.rows_by_area
     parts = [assessments[area] for area in problem.parts]
     order = np.argsort(numbers)
     flagged = np.zeros(len(numbers), bool)

@@ -6,11 +6,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from agents.arrays import Floats
-from agents.messages.telemetry import Finished
+from agents.arrays import Flags, Floats
+from agents.messages.telemetry import Finished, matrix
 from launcher.outputs.results.frames import FrameBlock, FrameStatus, Outliers
+from launcher.problems.parts import Part
 
 if TYPE_CHECKING:
+    from launcher.outputs.results.frame_assessments import FrameAssessments
     from launcher.problems.grids.tracked import TrackedProblem
 
 TALLIES, OUTLIER_FIELDS = 4, 5
@@ -30,11 +32,21 @@ class Assembly:
             or len(finished.x) != 8 * self.count * part.own
             or len(finished.tallies) != 8 * self.count * TALLIES
             or len(finished.outliers) % (8 * OUTLIER_FIELDS)
+            or not self._fits_tests(finished, part)
         ):
             return False
         if finished.id not in self.parts or self.parts[finished.id].absent:
             self.parts[finished.id] = finished
         return True
+
+    def _fits_tests(self, finished: Finished, part: Part) -> bool:
+        if finished.tested is None:
+            # An agent of the second release, which gave a voltage to buses that are normally dead.
+            return not self.tracked.normally_dead[part.columns[: part.own]].any()
+        is_whole = len(finished.dead) in (part.own, self.count * part.own)
+        return is_whole and finished.tested.fits(
+            self.count, part.own, len(self.tracked.meters_of[finished.id])
+        )
 
     @property
     def awaited(self) -> set[int]:
@@ -47,47 +59,67 @@ class Assembly:
         absent = {area for finished in self.parts.values() for area in finished.absent}
         return bool(self.parts) and all(area in absent and area in silent for area in awaited)
 
-    def block(self, times: Sequence[str], seconds: Floats, latencies_ms: Floats) -> FrameBlock:
+    def block(
+        self,
+        times: Sequence[str],
+        seconds: Floats,
+        latencies_ms: Floats,
+        readings: Floats | None = None,
+    ) -> FrameBlock:
         """The first frames: as many as there are `times`."""
         tracked, count = self.tracked, len(times)
         problem = tracked.problem
         x = np.full((count, len(problem.start)), np.nan)
         steps, costs, missing = np.zeros((3, count))
-        failed = np.ones(count, bool)
+        failed, dead = np.ones(count, bool), np.zeros(x.shape, bool)
         for area, finished in self.parts.items():
             part = problem.parts[area]
-            tallies = _matrix(finished.tallies, TALLIES)[:count]
-            own = _matrix(finished.x, part.own)[:count]
+            tallies = matrix(finished.tallies, TALLIES)[:count]
+            own = matrix(finished.x, part.own)[:count]
             x[:, part.columns[: part.own]] = np.where(tallies[:, :1] > 0, np.nan, own)
+            if finished.dead:
+                dead[:, part.columns[: part.own]] = np.frombuffer(finished.dead, bool).reshape(
+                    -1, part.own
+                )[:count]
             failed &= tallies[:, 0] > 0
             steps, costs = np.maximum(steps, tallies[:, 1]), costs + tallies[:, 2]
             missing += tallies[:, 3]
         is_whole = not self.awaited and not any(each.absent for each in self.parts.values())
         if is_whole:
             failed = self._failed_anywhere(count)
-        points = tracked.points(x)
-        points[failed] = np.nan
-        gaps = tracked.has_gaps(x) | (not is_whole)
+        x[failed] = np.nan
+        gaps = tracked.has_gaps(x, dead) | (not is_whole)
         statuses: list[FrameStatus] = [
             "not_converged" if lost else "partial" if gap else "converged"
             for lost, gap in zip(failed.tolist(), gaps.tolist(), strict=True)
         ]
         costs[failed] = np.nan
         counts = steps.astype(np.int64), costs, missing.astype(np.int64)
-        return FrameBlock(
-            times, seconds, statuses, latencies_ms, *counts, points, self._outliers(failed)
-        )
+        points = tracked.points(x)
+        points[failed] = np.nan
+        found = self._outliers(failed), self._assessments(x, failed, readings)
+        return FrameBlock(times, seconds, statuses, latencies_ms, *counts, points, *found)
 
-    def _failed_anywhere(self, count: int) -> np.ndarray:
-        flags = [_matrix(each.tallies, TALLIES)[:count, 0] > 0 for each in self.parts.values()]
+    def _assessments(
+        self, x: Floats, failed: Flags, readings: Floats | None
+    ) -> "FrameAssessments | None":
+        from launcher.outputs.results.frame_assessments import FrameAssessments
+
+        parts = {area: each.tested for area, each in self.parts.items() if each.tested}
+        if len(parts) < len(self.parts):
+            return None
+        return FrameAssessments(self.tracked, parts, x, failed, readings)
+
+    def _failed_anywhere(self, count: int) -> Flags:
+        flags = [matrix(each.tallies, TALLIES)[:count, 0] > 0 for each in self.parts.values()]
         return np.asarray(np.any(flags, axis=0))
 
-    def _outliers(self, failed: np.ndarray) -> Outliers:
+    def _outliers(self, failed: Flags) -> Outliers:
         found = [np.zeros((0, OUTLIER_FIELDS))]
         for area, finished in self.parts.items():
             if not finished.outliers:
                 continue
-            rows, meters = _matrix(finished.outliers, OUTLIER_FIELDS), self.tracked.meters_of[area]
+            rows, meters = matrix(finished.outliers, OUTLIER_FIELDS), self.tracked.meters_of[area]
             fit = (rows[:, :2] >= 0) & (rows[:, :2] < (len(failed), len(meters)))
             found.append(rows := rows[fit.all(axis=1)])
             rows[:, 1] = meters[rows[:, 1].astype(np.int64)]
@@ -106,7 +138,3 @@ def skipped_block(times: Sequence[str], seconds: Floats, terminals: int) -> Fram
     return FrameBlock(
         times, seconds, ["skipped"] * count, nothing, zeros, nothing, zeros, points, none
     )
-
-
-def _matrix(data: bytes, columns: int) -> Floats:
-    return np.frombuffer(data, "<f8").reshape(-1, columns)

@@ -6,6 +6,7 @@ from dataclasses import replace
 import msgspec
 
 from agents.arrays import Floats
+from agents.messages.stages import Stage
 from agents.messages.telemetry import Assessment
 from agents.passes.batches import Batches
 from agents.passes.snapshot import FRAME, assessment_of
@@ -27,9 +28,11 @@ def assessed_here(problem: Problem, x: Floats) -> dict[int, Assessment]:
         def post(receiver: int, parcel: Parcel, sender: int = area) -> None:
             mail.append((sender, receiver, parcel))
 
-        areas[area] = Batches(task, msgspec.structs.replace(task.passes, only_judges=True), post)
+        areas[area] = Batches(
+            task, msgspec.structs.replace(task.passes, stages=(Stage("bad_data"),)), post
+        )
         areas[area].begin_again(TreeKeeper(area, task.passes.map).place)
-        areas[area].open(FRAME, task.model.own_rows)
+        areas[area].open(FRAME)
     awake = deque(areas)
     while awake:
         area = awake.popleft()

@@ -1,92 +1,79 @@
 """Each area's `Metering`, cut from the rows and factors of the whole grid."""
 
-from dataclasses import dataclass
-from functools import cached_property
-
 import numpy as np
 from msgspec.structs import replace
 
-from agents.arrays import Floats, Ints, positions
-from agents.equations.metering import NO_METER, Metering
+from agents.arrays import Ints, positions
+from agents.equations.metering import NO_METER, NO_NODE, Metering
 from agents.equations.pool import Pool
 from agents.equations.switching import ALWAYS
 from agents.equations.terms import Taps
-from launcher.problems.compiler.coefficients import Varying, terms_of
+from agents.equations.variables import GridVariables
+from launcher.inputs.meters.readings import CURRENTS
+from launcher.problems.compiler.coefficients import terms_of
 from launcher.problems.compiler.factors import Factors
-from launcher.problems.compiler.formulation import Formulation
-from launcher.problems.compiler.roles import Roles
-from launcher.problems.compiler.rows import TrackedRows, angle_rows, heads
-from launcher.problems.compiler.watch import MATES, Sections
+from launcher.problems.compiler.rows import reads_angle
+from launcher.problems.compiler.template import Template
+from launcher.problems.compiler.watch import MATES
+from launcher.problems.parts import Part
+
+# In per unit or radians: how far from the start a point with some current everywhere lies.
+NUDGE = 0.02
 
 
-@dataclass(frozen=True, eq=False)
-class Whole:
-    rows: TrackedRows
-    factors: Factors
-    roles: Roles
-    formulation: Formulation
-    varying: Varying
-    offsets: Floats
-    # The table's meter behind each real reading, and the σ of each of the table's meters.
-    meters: Ints
-    sigmas: Floats
-
-    @cached_property
-    def sections(self) -> Sections:
-        return Sections(self.factors.network)
-
-    @cached_property
-    def heads(self) -> Ints:
-        return heads(self.factors.network)
-
-    @cached_property
-    def gate_list(self) -> list[tuple[int, int, int]]:
-        return list(self.factors.gates)
-
-    @cached_property
-    def row_gates(self) -> Ints:
-        rows, factors, readings = self.rows, self.factors, self.roles.readings
-        gates = np.full(len(rows.equations.kinds), ALWAYS)
-        gates[: len(readings)] = factors.end_gates[readings.ends]
-        closed = [factors.network.branches[number].closed for number in rows.tied]
-        gates[rows.ties] = list(map(factors.state_gate, rows.tied.tolist(), closed))
-        return gates
+def whole_metering(template: Template) -> Metering:
+    """That of one area that holds the whole grid, and is handed the whole table."""
+    model = template.formulation.model
+    part = Part(model.size, np.arange(model.size), model, np.arange(model.count))
+    return area_metering(template, part, np.arange(len(template.sigmas)))[1]
 
 
-def area_metering(whole: Whole, rows: Ints, own: Ints) -> tuple[Ints, Metering]:
-    """The table's meters that an area with these rows is handed, `own` first; and its rules."""
-    factors, network, sites = whole.factors, whole.factors.network, whole.rows.equations.sites[rows]
-    terms, mine = terms_of(whole.varying, whole.formulation, rows), set(rows.tolist())
-    pools = [k for k, pool in enumerate(factors.pools) if pool.readings[0] in mine]
-    nodes = whole.roles.nodes(
-        rows, np.flatnonzero(np.isin(network.busbars, network.busbars[sites]))
+def area_metering(template: Template, part: Part, own: Ints) -> tuple[Ints, Metering]:
+    """The table's meters that an area is handed, `own` first; and its rules."""
+    rows = part.rows
+    assert rows is not None
+    factors, network, sites = (
+        template.factors,
+        template.factors.network,
+        template.rows.equations.sites[rows],
     )
-    used = _factors_used(whole, rows, terms.factors, pools, own)
+    terms, mine = terms_of(template.varying, template.formulation, rows), set(rows.tolist())
+    pools = [k for k, pool in enumerate(factors.pools) if pool.readings[0] in mine]
+    variable_nodes = template.formulation.nodes[part.columns]
+    own_nodes = variable_nodes[: part.own]
+    anchored = _anchored(template, rows)
+    heads = _heads(template, own_nodes, anchored)
+    seen = np.concatenate([sites, heads, np.intersect1d(own_nodes, network.normally_dead)])
+    nodes = template.roles.nodes(
+        rows, np.flatnonzero(np.isin(network.busbars, network.busbars[seen]))
+    )
+    used = _factors_used(template, rows, terms.factors, pools, own)
     gates, windings, _, joins = np.split(
         used, np.searchsorted(used, [factors.first_tap, *factors.first_shares[[0, -1]]])
     )
     taps = [network.windings[k] for k in (windings - factors.first_tap).tolist()]
-    own_gates = [whole.gate_list[gate - 1] for gate in gates[1:].tolist()]
-    watched, anchored = _watched(whole, rows, nodes)
+    own_gates = [template.gate_list[gate - 1] for gate in gates[1:].tolist()]
+    watched = _watched(template, rows, nodes, heads, anchored)
     switches = sorted(watched.union(branch for branch, _, _ in own_gates) - {MATES})
     statuses = [meter for k in switches for meter, _, _ in network.branches[k].meters]
     tap_meters = np.array([meter for winding in taps for meter in winding.meters], np.int64)
     meters = np.append(own, np.setdiff1d([*statuses, *tap_meters], own)).astype(np.int64)
-    row_meters = _row_meters(whole, rows, meters)
+    row_meters = _row_meters(template, rows, meters)
     place_of = {meter: place for place, meter in enumerate(meters.tolist())}
-    switching = whole.sections.switching(
-        switches, own_gates, nodes, whole.heads, anchored, place_of
+    sections = template.sections.known_to(switches, np.append(nodes, variable_nodes))
+    switching = template.sections.switching(
+        switches, own_gates, nodes, sections, anchored, place_of
     )
     leaders, followers = np.searchsorted(nodes, factors.joins[joins - factors.first_shares[-1]]).T
-    faint, floors, lost = whole.roles.faint(rows)
+    faint, floors, lost = template.roles.faint(rows)
     return meters, Metering(
         count=len(meters),
         own=len(own),
-        sigmas=whole.sigmas[meters],
+        sigmas=template.sigmas[meters],
         row_meters=row_meters,
         row_nodes=np.searchsorted(nodes, sites),
-        row_gates=np.searchsorted(gates, whole.row_gates[rows]),
-        offsets=whole.offsets[rows],
+        row_gates=np.searchsorted(gates, template.row_gates[rows]),
+        offsets=-template.formulation.model.values[rows],
         faint_meters=row_meters[faint],
         floors=floors,
         lost_meters=row_meters[lost],
@@ -97,20 +84,26 @@ def area_metering(whole: Whole, rows: Ints, own: Ints) -> tuple[Ints, Metering]:
             filed=np.array([winding.filed for winding in taps]),
         ),
         pools=[_pool(factors, k, rows, row_meters, gates) for k in pools],
-        injections=whole.roles.injections(rows, nodes),
-        pseudo=whole.roles.pseudo(rows, nodes, row_meters),
-        assumptions=whole.roles.assumptions(rows, nodes),
-        phasors=whole.roles.phasors(rows),
+        injections=template.roles.injections(rows, nodes),
+        pseudo=template.roles.pseudo(rows, nodes, row_meters),
+        assumptions=template.roles.assumptions(rows, nodes),
+        phasors=template.roles.phasors(rows),
         terms=replace(terms, factors=np.searchsorted(used, terms.factors)),
         followers=followers.copy(),
         leaders=leaders.copy(),
+        own_nodes=np.where(np.isin(own_nodes, nodes), np.searchsorted(nodes, own_nodes), NO_NODE),
+        tie_rows=np.flatnonzero(np.isin(rows, template.rows.ties)),
+        variables=_variables(template, rows, part.columns, sections),
+        earthing=template.roles.earthing(rows),
     )
 
 
-def _factors_used(whole: Whole, rows: Ints, in_terms: Ints, pools: list[int], own: Ints) -> Ints:
+def _factors_used(
+    template: Template, rows: Ints, in_terms: Ints, pools: list[int], own: Ints
+) -> Ints:
     """Those of the rows and their pools, and one for each status or tap that the area counts."""
-    factors, network = whole.factors, whole.factors.network
-    used = [np.array([ALWAYS]), in_terms, whole.row_gates[rows]]
+    factors, network = template.factors, template.factors.network
+    used = [np.array([ALWAYS]), in_terms, template.row_gates[rows]]
     for k in pools:
         used.append(np.arange(*factors.first_shares[k : k + 2]))
         used.append(factors.end_gates[factors.pools[k].coupler_ends])
@@ -122,27 +115,69 @@ def _factors_used(whole: Whole, rows: Ints, in_terms: Ints, pools: list[int], ow
     return np.unique(np.concatenate([*used, factors.first_tap + np.array(windings, np.int64)]))
 
 
-def _watched(whole: Whole, rows: Ints, nodes: Ints) -> tuple[set[int], set[int]]:
-    """The switches that decide what is live or a reference; and where others meter an angle."""
-    sections, equations = whole.sections, whole.rows.equations
-    angles, known = angle_rows(equations), list(whole.rows.grid.known)
-    is_own = np.isin(angles, rows)
-    anchored = set(sections.of[[*equations.sites[angles[~is_own]], *known]].tolist())
-    metered = set(sections.of[equations.sites[angles[is_own]]].tolist())
+def _variables(template: Template, rows: Ints, columns: Ints, sections: Ints) -> GridVariables:
+    network, formulation, equations = (
+        template.factors.network,
+        template.formulation,
+        template.rows.equations,
+    )
+    grid, (ranks, angles) = network.grid, network.sources
+    nodes, parts = (index[columns] for index in np.nonzero(formulation.free))
+    sources = np.flatnonzero(
+        np.isin(nodes, network.heads) & formulation.polar[nodes] & (parts == 1)
+    )
+    # Named by terminals, so that they do not depend on which switches have a meter.
+    names, count = grid.first_terminals[nodes], len(grid.terminals.nodes) + grid.size
+    return GridVariables(
+        nodes=names,
+        buses=np.bincount(grid.terminals.nodes + 1, minlength=grid.size + 1)[nodes + 1],
+        sections=np.searchsorted(sections, network.sections[nodes]),
+        nudges=NUDGE * np.random.default_rng(0).standard_normal((count, 2))[names, parts],
+        section_names=sections,
+        fixed_sections=np.flatnonzero(np.isin(sections, network.sections[~formulation.free[:, 1]])),
+        sources=sources,
+        ranks=ranks[nodes[sources]],
+        source_angles=angles[nodes[sources]],
+        angle_rows=np.flatnonzero(reads_angle(equations)[rows]),
+        current_rows=np.flatnonzero((np.isin(equations.kinds, CURRENTS) & equations.metered)[rows]),
+    )
+
+
+def _anchored(template: Template, rows: Ints) -> set[int]:
+    """The sections in which a voltage is given, or another area meters an angle."""
+    elsewhere = reads_angle(template.rows.equations)
+    elsewhere[rows] = False
+    nodes = [*template.rows.equations.sites[elsewhere], *template.rows.grid.known]
+    return set(template.sections.of[nodes].tolist())
+
+
+def _heads(template: Template, own_nodes: Ints, anchored: set[int]) -> Ints:
+    """The own nodes whose angle may have to be held when other areas are out of reach."""
+    nodes, formulation = np.intersect1d(own_nodes, template.sections.heads), template.formulation
+    is_anchored = np.isin(template.sections.of[nodes], list(anchored))
+    return nodes.compress(formulation.polar[nodes] & formulation.free[nodes, 1] & ~is_anchored)
+
+
+def _watched(
+    template: Template, rows: Ints, nodes: Ints, heads: Ints, anchored: set[int]
+) -> set[int]:
+    """The switches that decide what is live, or a reference."""
+    sections, equations = template.sections, template.rows.equations
+    metered = set(sections.of[equations.sites[rows[reads_angle(equations)[rows]]]].tolist())
     switches = sections.feeding(nodes)
-    for node in equations.sites[np.intersect1d(whole.rows.references, rows)].tolist():
+    for node in heads.tolist():
         switches |= sections.outranking(node, anchored, metered)
-    pseudo = rows[(rows >= whole.roles.real) & (rows < len(whole.roles.readings))]
-    for node in np.intersect1d(equations.sites[pseudo], whole.heads).tolist():
+    pseudo = rows[(rows >= template.roles.real) & (rows < len(template.roles.readings))]
+    for node in np.intersect1d(equations.sites[pseudo], sections.heads).tolist():
         switches |= sections.outranking(node, set(), set())
-    return switches, anchored
+    return switches
 
 
-def _row_meters(whole: Whole, rows: Ints, meters: Ints) -> Ints:
+def _row_meters(template: Template, rows: Ints, meters: Ints) -> Ints:
     """Pseudo-measurements follow the meters that the area is handed."""
-    real, count = np.searchsorted(rows, [whole.roles.real, len(whole.roles.readings)])
+    real, count = np.searchsorted(rows, [template.roles.real, len(template.roles.readings)])
     pseudo = len(meters) + np.arange(count - real)
-    own = positions(meters, whole.meters[rows[:real]])
+    own = positions(meters, template.meters[rows[:real]])
     return np.concatenate([own, pseudo, np.full(len(rows) - count, NO_METER)])
 
 

@@ -16,10 +16,7 @@ from launcher.problems.compiler.equations import first_extra_row
 from launcher.problems.compiler.factors import Factors
 from launcher.problems.compiler.formulation import Formulation, formulate
 from launcher.problems.compiler.network import NO_WINDING, chooser, less
-from launcher.problems.compiler.rows import TrackedRows
-
-# Stands in the model for a coefficient that is 0 in the closed grid, but not in every frame.
-PLACEHOLDER = 1e-30
+from launcher.problems.compiler.rows import CandidateRows
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +27,10 @@ class Entries:
     nodes: Ints
     constants: Complexes
     factors: Ints
+
+    def summed(self, terms: Complexes, shape: tuple[int, int]) -> sparse.csr_array:
+        """With a place for every entry, though its terms add up to 0."""
+        return sparse.csr_array((terms, (self.rows, self.nodes)), shape)
 
     def through(self, new_rows: Ints, rows: Ints, factors: Ints | None = None) -> "Entries":
         """Add each of `rows`, times one more factor, into its new row."""
@@ -53,31 +54,37 @@ class Varying:
     factors: Ints
 
 
-def formulate_tracked(rows: TrackedRows, factors: Factors) -> tuple[Formulation, Varying, Floats]:
-    """The model of the closed grid, what varies in it, and the offset of each of its rows."""
+def entries_of(rows: CandidateRows, factors: Factors) -> Entries:
+    """The phasor of each row."""
+    return _phasors(rows, factors).through(*_uses(rows, factors))
+
+
+def formulate_closed(
+    rows: CandidateRows, factors: Factors, entries: Entries
+) -> tuple[Formulation, Varying]:
+    """The model with every metered switch closed and every reading 0, and what varies in it."""
     grid, equations = rows.grid, rows.equations
-    entries = _phasors(rows, factors).through(*_uses(rows, factors))
     keys = entries.rows * grid.size + entries.nodes
     varies = np.isin(keys, keys[entries.factors.any(axis=1)])
     closed = [factors.state_gate(k, b.closed) for k, b in enumerate(factors.network.branches)]
-    shape, places = (len(equations.kinds), grid.size), (entries.rows, entries.nodes)
+    shape = len(equations.kinds), grid.size
     usual = entries.constants * np.isin(entries.factors[:, 0], [ALWAYS, *closed])
     sizes = np.abs(entries.constants.real) + 1j * np.abs(entries.constants.imag)
-    # The two are summed apart, or rounding would lose a placeholder among terms that cancel.
-    both = [sparse.csr_array((one, places), shape) for one in (usual, PLACEHOLDER * sizes * varies)]
-    matrix = sparse.csr_array(both[0] + both[1])
-    sources = first_extra_row(grid) + np.arange(shape[0])
-    # The start must not turn, so each `va` reads what it would there.
-    starts = np.angle(matrix @ (grid.start_magnitudes * np.exp(1j * grid.start_angles)), deg=True)
-    values = np.where(equations.metered, starts * (equations.kinds == Kind.va), equations.values)
-    formulation = formulate(
-        grid, replace(equations, sources=sources, extra_rows=matrix, values=values)
+    equations = replace(
+        equations,
+        sources=first_extra_row(grid) + np.arange(shape[0]),
+        values=np.zeros(shape[0]),
+        extra_rows=entries.summed(usual, shape),
+        reserved=entries.summed(sizes * varies, shape),
     )
-    varying = _varying(grid, equations.kinds, formulation, entries, varies)
-    return formulation, varying, values - formulation.model.values
+    if np.isin(equations.kinds[equations.metered], [Kind.va, Kind.v_re]).any() and not grid.known:
+        # The `islands` stage holds a reference where a frame needs one.
+        grid = replace(grid, references=grid.references[:0])
+    formulation = formulate(grid, equations)
+    return formulation, _varying(grid, equations.kinds, formulation, entries, varies)
 
 
-def _phasors(rows: TrackedRows, factors: Factors) -> Entries:
+def _phasors(rows: CandidateRows, factors: Factors) -> Entries:
     """The rows of `Equations.phasors`, and then what leaves each terminal for the network."""
     network, grid = factors.network, rows.grid
     whole = sparse.csr_array(sparse.vstack([rows.equations.phasors(grid), _outflows(grid)]))
@@ -105,9 +112,7 @@ def _phasors(rows: TrackedRows, factors: Factors) -> Entries:
 def _outflows(grid: Grid) -> sparse.csr_array:
     """Terminals × nodes. The first terminal of a node has all that the others do not."""
     nodes, count = grid.terminals.nodes, len(grid.terminals.buses)
-    live, firsts = np.unique(nodes, return_index=True)
-    leading = np.full(count, DEAD)
-    leading[firsts] = live
+    leading = np.where(grid.first_terminals[nodes] == np.arange(count), nodes, DEAD)
     at_node, at_first = chooser(nodes, grid.size), chooser(leading, grid.size)
     own = chooser(grid.ends.terminals, count).T @ grid.ends.currents
     if grid.terminals.shunts is not None:
@@ -137,7 +142,7 @@ def _stamps(factors: Factors) -> Entries:
     return Entries(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def _uses(rows: TrackedRows, factors: Factors) -> tuple[Ints, Ints, Ints]:
+def _uses(rows: CandidateRows, factors: Factors) -> tuple[Ints, Ints, Ints]:
     """For each use of a phasor by an equation: the equation, the phasor and a factor."""
     grid, equations = rows.grid, rows.equations
     first_outflow = first_extra_row(grid) + equations.extra_rows.shape[0]
@@ -161,7 +166,7 @@ def _uses(rows: TrackedRows, factors: Factors) -> tuple[Ints, Ints, Ints]:
     return new_rows, phasors, own_factors
 
 
-def loop_nodes(rows: TrackedRows) -> tuple[Ints, Ints]:
+def loop_nodes(rows: CandidateRows) -> tuple[Ints, Ints]:
     """Pairs of a row of return currents and a node whose injection it adds."""
     if rows.grid.wiring is None:
         return rows.returns, rows.returns

@@ -123,7 +123,16 @@ class Network:
         return ranks, angles
 
     @cached_property
-    def parked(self) -> Ints:
+    def heads(self) -> Ints:
+        """The nodes that are the reference of their island in some state of the switches."""
+        if not self.switches:
+            return self.grid.references
+        ranks, best = self.sources[0], np.full(self.grid.size, NO_SOURCE)
+        np.minimum.at(best, self.sections, ranks)
+        return np.flatnonzero((ranks != NO_SOURCE) & (ranks == best[self.sections]))
+
+    @cached_property
+    def normally_dead(self) -> Ints:
         """Nodes that no user misses when they are dead: inner ones, and those dead in the file."""
         nodes = self.grid.terminals.nodes
         missed = nodes[(self.grid.filed or self.grid).terminals.nodes != DEAD]

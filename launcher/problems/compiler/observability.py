@@ -12,6 +12,7 @@ from agents.arrays import Flags, Floats, Ints, largest
 from agents.models.linear import LinearModel
 from agents.models.phasor import PhasorModel
 from launcher.inputs.meters.readings import CURRENTS
+from launcher.problems.compiler.area_rules import NUDGE
 from launcher.problems.compiler.formulation import Formulation
 
 # With rows of length 1, a singular value below this is rounding error: the direction is free.
@@ -33,22 +34,15 @@ def jacobian_at(model: LinearModel | PhasorModel, x: Floats) -> sparse.csr_array
 
 def jacobian_at_start(formulation: Formulation) -> sparse.csr_array:
     """With rows of length 1, so that neither a σ nor a unit counts."""
-    return unit_rows(jacobian_at(formulation.model, telling_point(formulation)))
+    return unit_rows(jacobian_at(formulation.model, _telling_point(formulation)))
 
 
-def jacobian_near_start(formulation: Formulation) -> sparse.csr_array:
-    return unit_rows(jacobian_at(formulation.model, _nudged(formulation.start)))
-
-
-def telling_point(formulation: Formulation) -> Floats:
+def _telling_point(formulation: Formulation) -> Floats:
     """The start, unless a current is metered: that has a magnitude and angle only if it flows."""
     equations = formulation.equations
     has_currents = np.isin(equations.kinds[equations.metered], CURRENTS).any()
-    return _nudged(formulation.start) if has_currents else formulation.start
-
-
-def _nudged(start: Floats) -> Floats:
-    return start + 0.02 * np.random.default_rng(0).standard_normal(len(start))
+    nudges = np.random.default_rng(0).standard_normal(len(formulation.start))
+    return formulation.start + NUDGE * has_currents * nudges
 
 
 def unit_rows(matrix: sparse.csr_array) -> sparse.csr_array:

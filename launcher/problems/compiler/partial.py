@@ -1,159 +1,94 @@
 """`--partial`: a problem with one answer, from meters that leave part of the grid open.
 
-Equations that tell nothing of any determined voltage are dropped. Then each direction that is
-still free gets a pin: an equation that holds one variable at its start. No other equation speaks
-of that direction, so a pin moves no determined voltage, and any algorithm can solve the whole.
+The agents' own `observability` stage drops the equations that tell nothing. Then each direction
+that is still free gets a pin: an equation that holds one variable at its start. No other equation
+speaks of that direction, so a pin moves no determined voltage, and any algorithm can solve it all.
 """
 
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import linalg, sparse
 
-from agents.arrays import Flags, Floats, Ints, group
-from agents.models.linear import LinearModel
-from agents.models.phasor import GROUND
+from agents.arrays import Flags, Floats, Ints, group, marked
+from agents.estimation.bad_data import LARGEST_SIGMA
+from agents.estimation.elimination_plan import DAMPING, EliminationPlan
+from agents.estimation.estimate import Estimate
+from agents.estimation.observability import (
+    FREE_SIGMA,
+    analyse_observability,
+    useless_rows,
+    variances_at_start,
+)
+from agents.numerics.qr import Interior
+from agents.tree.conversation import played
 from launcher.grid.model import Grid, components
 from launcher.inputs.meters.readings import Kind
-from launcher.problems.compiler.equations import UNUSED, Equations, Shares
-from launcher.problems.compiler.formulation import Formulation, formulate
-from launcher.problems.compiler.observability import (
-    TRACE,
-    free_variables,
-    jacobian_at,
-    jacobian_at_start,
-    jacobian_near_start,
-    null_vectors,
-    telling_point,
-    unit_rows,
-)
-from launcher.problems.least_squares import LeastSquares
+from launcher.problems.compiler.equations import Equations, assuming
+from launcher.problems.compiler.formulation import Formulation
+from launcher.problems.compiler.observability import TRACE, jacobian_at_start, null_vectors
 
 LOST, ANCHORED = -1, 0
 # In per unit or radians. An island's angles are no surer than its pin, so that one is firm.
 LOOSE_PIN, FIRM_PIN = 1e-2, 1e-6
 PINS_AT_ONCE = 16
-# A σ above this, in per unit or radians, is as good as no estimate. It is judged by random errors.
-# If that costs the largest island a tenth of its buses, the limit is made stricter.
-VAGUE, STRICT, SAMPLES = 0.5, 0.08, 24
 
 
 @dataclass(frozen=True, eq=False)
 class Gaps:
     # For each node: ANCHORED if its voltage is determined, or else LOST; or a number from 1 that
     # it shares with the nodes of an island whose angles are determined only among themselves.
-    frames: Ints
+    labels: Ints
     # Nodes from which angles are counted, in place of a reference that no meter determines.
     stand_ins: Ints
 
     @property
     def determined(self) -> Flags:
-        return np.asarray(self.frames == ANCHORED)
+        return np.asarray(self.labels == ANCHORED)
 
     def islands(self, grid: Grid) -> list[Ints]:
         """The nodes of each observable island: those with a reference first, then by size."""
         pairs = np.concatenate([grid.links[0], grid.bus_mates])
-        pairs = pairs[self.frames[pairs[:, 0]] == self.frames[pairs[:, 1]]]
+        pairs = pairs[self.labels[pairs[:, 0]] == self.labels[pairs[:, 1]]]
         pieces = group(components(grid.size, pairs)).values()
-        found = [nodes for nodes in pieces if self.frames[nodes[0]] != LOST]
-        return sorted(found, key=lambda nodes: (self.frames[nodes[0]] != ANCHORED, -len(nodes)))
+        found = [nodes for nodes in pieces if self.labels[nodes[0]] != LOST]
+        return sorted(found, key=lambda nodes: (self.labels[nodes[0]] != ANCHORED, -len(nodes)))
 
 
-def observable_part(
-    grid: Grid, equations: Equations, shares: Shares
-) -> tuple[Equations, Shares, Gaps] | None:
-    """The equations that matter, with their pins. None if no measurement is among them."""
-    limit, most = VAGUE, 0
-    while equations.metered.any():
-        formulation = formulate(grid, equations)
-        frames = _frames(grid, formulation)
-        most = max(most, largest := int(np.bincount(frames[frames != LOST], minlength=1).max()))
-        limit = STRICT if largest < 0.9 * most else limit
-        useful = _useful_rows(formulation, frames == LOST)
-        if useful.all():
-            pinned = _with_pins(equations, formulation, frames)
-            useful = ~across_vague_branches(grid, formulate(grid, pinned), limit)[: len(useful)]
-            if useful.all():
-                return pinned, shares, _with_stand_ins(grid, frames, pinned.sites[len(useful) :])
-        equations, shares = _only(equations, shares, useful)
-    return None
+def find_gaps(estimate: Estimate, formulation: Formulation) -> Gaps | None:
+    """Leave the useless rows out of an estimate of the whole grid. None if all is determined."""
+    model, nodes, nothing = formulation.model, formulation.nodes, np.empty(0, np.int64)
+    interior = Interior(model.pattern, model.count, nothing, np.searchsorted(nodes, nodes))
+    estimate.plan = EliminationPlan(model.size, interior.topped(nothing, nothing, []), {}, DAMPING)
+    labels, references = np.full(len(formulation.flat), ANCHORED), estimate.held
+    if model.is_linear:
+        variances = played(variances_at_start(estimate))
+        labels[nodes[variances[0] > LARGEST_SIGMA**2]] = LOST
+        if LOST not in labels:
+            return None
+        estimate.leave_out(
+            played(useless_rows(estimate, estimate.frames, variances > FREE_SIGMA**2))
+        )
+        return Gaps(labels, nothing)
+    if (found := played(analyse_observability(estimate, formulation.angles))) is None:
+        return None
+    labels[nodes] = np.select(
+        [found.is_lost, found.has_value], [LOST, ANCHORED], 1 + found.first_nodes
+    )[0]
+    stand_ins = nodes[(estimate.held & ~references & found.stands_in)[0]]
+    return Gaps(labels, stand_ins) if labels.any() or len(stand_ins) else None
 
 
-def across_vague_branches(grid: Grid, formulation: Formulation, limit: float = VAGUE) -> Flags:
-    """If some voltage is determined in name only, the rows that span the least known branches.
-
-    Magnitudes, say, tell of angles through the lines' resistance. But with σ near a radian the
-    equations have many minima, or none that Newton's method can find.
-    """
-    model = formulation.model
-    if isinstance(model, LinearModel):
-        return np.zeros(model.count, bool)
-    solver = LeastSquares(jacobian_at(model, telling_point(formulation)))
-    errors = np.zeros((grid.size, 2, SAMPLES))
-    noise = np.random.default_rng(0).standard_normal((model.count, SAMPLES))
-    errors[formulation.free] = solver.fit(noise)[0]
-    if np.sqrt(np.square(errors).mean(axis=2).max()) < limit or not len(pairs := grid.links[0]):
-        return np.zeros(model.count, bool)
-    variances = np.square(errors[pairs[:, 0]] - errors[pairs[:, 1]]).sum(axis=1).mean(axis=1)
-    vague = pairs[variances >= min(variances.max() / 4, limit**2)]
-    places = model.term_rows, model.term_nodes
-    terms = sparse.csc_array((np.ones(len(model.term_rows)), places), (model.count, grid.size))
-    return np.asarray(terms[:, vague[:, 0]].multiply(terms[:, vague[:, 1]]).sum(axis=1) > 0)
-
-
-def _frames(grid: Grid, formulation: Formulation) -> Ints:
-    # A flat start hides that losses depend on magnitudes. Any other point makes too much of it.
-    jacobians = jacobian_at_start(formulation), jacobian_near_start(formulation)
-    null = np.hstack([null_vectors(jacobian) for jacobian in jacobians])
-    moves = np.zeros((grid.size, 2, null.shape[1]))
-    moves[formulation.free] = null
-    moving = np.abs(moves).max(axis=2) > TRACE
-    frames = np.where(moving.any(axis=1), LOST, ANCHORED)
-    turning = formulation.polar & moving[:, 1] & ~moving[:, 0]
-    pairs = grid.links[0][turning[grid.links[0]].all(axis=1)]
-    rigid = pairs[np.abs(moves[pairs[:, 0], 1] - moves[pairs[:, 1], 1]).max(axis=1) < TRACE]
-    members = np.unique(rigid)
-    mates = grid.bus_mates[np.isin(grid.bus_mates, members).all(axis=1)]
-    frames[members] = 1 + components(grid.size, np.concatenate([rigid, mates]))[members]
-    return frames
-
-
-def _useful_rows(formulation: Formulation, lost: Flags) -> Flags:
-    """The rows of any combination from which the lost nodes' variables cancel."""
-    on_lost = jacobian_near_start(formulation)[:, np.flatnonzero(lost[formulation.nodes])]
-    return free_variables(sparse.csr_array(unit_rows(on_lost).T))
-
-
-def _only(equations: Equations, shares: Shares, kept: Flags) -> tuple[Equations, Shares]:
-    names = "kinds", "sites", "sources", "values", "sigmas", "returns"
-    fewer = replace(
-        equations,
-        assumed=int((kept & ~equations.metered).sum()),
-        **{name: getattr(equations, name)[kept] for name in names},
-    )
-    rows = np.append(np.where(kept, np.cumsum(kept) - 1, UNUSED), UNUSED)
-    weights = shares.weights[np.flatnonzero(kept[: shares.weights.shape[0]])]
-    return fewer, replace(shares, equations=rows[shares.equations], weights=weights)
-
-
-def _with_pins(equations: Equations, formulation: Formulation, frames: Ints) -> Equations:
-    chosen = _free_directions(jacobian_at_start(formulation))
-    nodes, parts = formulation.nodes[chosen], np.nonzero(formulation.free)[1][chosen]
+def with_pins(formulation: Formulation, held: Flags) -> Equations:
+    """`held` are the variables from which islands count their angles."""
+    rest = np.flatnonzero(~held)
+    is_loose = marked(len(held), rest[_free_directions(jacobian_at_start(formulation)[:, rest])])
+    chosen = np.flatnonzero(held | is_loose)
+    nodes, parts = (index[chosen] for index in np.nonzero(formulation.free))
     kinds = np.where(formulation.polar[nodes], Kind.vm, Kind.v_re) + parts
     units = np.where(kinds == Kind.va, np.degrees(1), 1)
-    pins = {
-        "kinds": kinds,
-        "sites": nodes,
-        "sources": nodes,
-        "values": units * formulation.start[chosen],
-        "sigmas": units * np.where(frames[nodes] == LOST, LOOSE_PIN, FIRM_PIN),
-        "returns": np.full(len(nodes), GROUND),
-    }
-    joined: dict[str, Any] = {
-        name: np.append(getattr(equations, name), more) for name, more in pins.items()
-    }
-    return replace(equations, assumed=equations.assumed + len(nodes), **joined)
+    values, sigmas = formulation.start[chosen], np.where(held[chosen], FIRM_PIN, LOOSE_PIN)
+    return assuming(formulation.equations, kinds, nodes, nodes, units * values, units * sigmas)
 
 
 def _free_directions(jacobian: sparse.csr_array) -> Ints:
@@ -179,17 +114,3 @@ def _independent(rows: Floats) -> Ints:
     triangle, order = linalg.qr(rows.T, mode="r", pivoting=True)
     pivots = np.abs(np.diag(triangle))
     return np.asarray(order[: (pivots > 1e-3 * pivots[0]).sum()])
-
-
-def _with_stand_ins(grid: Grid, frames: Ints, pinned: Ints) -> Gaps:
-    """Where nothing is anchored, the largest observable island gives the reference."""
-    frames, stand_ins = frames.copy(), []
-    for nodes in group(grid.islands).values():
-        own = frames[nodes]
-        if ANCHORED in own or own.max() == LOST:
-            continue
-        largest = np.bincount(own[own != LOST]).argmax()
-        if len(held := pinned[frames[pinned] == largest]):
-            stand_ins.append(held[0])
-            frames[frames == largest] = ANCHORED
-    return Gaps(frames, np.array(stand_ins, np.int64))

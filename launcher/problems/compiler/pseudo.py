@@ -8,31 +8,23 @@ from dataclasses import replace
 
 import numpy as np
 
-from agents.arrays import Complexes, Flags, Floats
+from agents.arrays import Complexes, Floats
 from launcher.files.errors import InputError
 from launcher.grid.model import DEAD, Grid
-from launcher.inputs.meters.readings import AT_BUS, POWERS, WHOLE_BUS, Kind, Readings, true_values
+from launcher.inputs.meters.readings import AT_BUS, POWERS, Kind, Readings, true_values
 from launcher.inputs.synthetic.synthetic_readings import between_conductors
-from launcher.problems.compiler.equations import (
-    ZERO_INJECTION_SIGMA_PU,
-    form_equations,
-    injection_is_metered,
-)
+from launcher.problems.compiler.equations import ZERO_INJECTION_SIGMA_PU
 
 # A load with no reactive power in the file still has some: at least this share of its size.
 LEAST_PART = 0.01
 
 
-def with_pseudo(grid: Grid, readings: Readings, share: float) -> Readings:
-    """Add a `p` and a `q` for each load or generator that lacks one, except at a reference."""
-    return readings.followed_by(pseudo_readings(grid, _unmetered(grid, readings), share))
-
-
-def pseudo_readings(grid: Grid, lacking: Flags, share: float) -> Readings:
-    """`lacking` says for each terminal whether it needs a `p`, and whether a `q`."""
-    terminals, parts = np.nonzero(lacking)
-    blank = np.zeros(len(terminals))
-    places = Readings(Kind.p + parts, terminals, np.full(len(terminals), AT_BUS), blank, blank)
+def pseudo_readings(grid: Grid, share: float) -> Readings:
+    """A `p` and a `q` for each load or generator, except at a reference."""
+    is_spared = np.isin(grid.terminals.nodes, [DEAD, *grid.references, *grid.known])
+    terminals = np.flatnonzero(~grid.terminals.passive & ~is_spared).repeat(2)
+    kinds, blank = np.resize(POWERS, len(terminals)), np.zeros(len(terminals))
+    places = Readings(kinds, terminals, np.full(len(terminals), AT_BUS), blank, blank)
     places = places if grid.wiring is None else between_conductors(grid, grid.wiring, places)
     values, sizes, filed = np.zeros(len(places)), np.zeros(len(places)), grid.filed or grid
     # Switches and taps do not move the file's injections, but they may bring more to life.
@@ -42,18 +34,6 @@ def pseudo_readings(grid: Grid, lacking: Flags, share: float) -> Readings:
             values[own], sizes[own] = _expected(flow, places.take(own))
     sigmas = np.maximum(share * sizes, ZERO_INJECTION_SIGMA_PU * grid.base_mva)
     return replace(places, values=values, sigmas=sigmas)
-
-
-def _unmetered(grid: Grid, readings: Readings) -> Flags:
-    nodes = grid.terminals.nodes
-    covered = injection_is_metered(grid, form_equations(grid, readings)[0], np.arange(grid.size))
-    covered[[*grid.references, *grid.known]] = True
-    wanted: Flags = (nodes != DEAD) & ~grid.terminals.passive & ~covered[nodes]
-    lacking = np.column_stack([wanted, wanted])
-    own = (readings.ends == AT_BUS) & (readings.devices == WHOLE_BUS)
-    for part, kind in enumerate(POWERS):
-        lacking[readings.terminals[own & (readings.kinds == kind)], part] = False
-    return lacking
 
 
 def _expected(grid: Grid, places: Readings) -> tuple[Floats, Floats]:

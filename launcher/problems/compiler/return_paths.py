@@ -7,15 +7,14 @@ its bus leave over. And meters between conductors say nothing of their common vo
 import numpy as np
 from scipy import sparse
 
-from agents.arrays import Flags, Ints, group
+from agents.arrays import Complexes, Ints, group, marked
 from agents.models.phasor import GROUND
-from launcher.grid.model import Grid
+from launcher.grid.model import DEAD, Grid
 from launcher.grid.wiring import UNGROUPED, Wiring
-from launcher.inputs.meters.readings import POWERS, VOLTAGES, Kind
+from launcher.inputs.meters.readings import POWERS, Kind
 from launcher.problems.compiler.equations import (
     Equations,
     assuming_zero,
-    injection_is_metered,
     zero_injection_sigma,
 )
 
@@ -23,25 +22,20 @@ from launcher.problems.compiler.equations import (
 COMMON_VOLTAGE_SIGMA_PU = 0.01
 
 
-def with_wiring(grid: Grid, metered: Equations) -> tuple[Equations, list[int]]:
-    """The equations, and a node of each section whose voltage to the earth is assumed.
-
-    Meters to the earth need no help if they are linear, or if no conductor is near 0 V.
-    """
+def with_wiring(grid: Grid, metered: Equations) -> Equations:
+    """Meters to the earth need no help if they are linear, or if no conductor is near 0 V."""
     wiring, paired = grid.wiring, (metered.returns != GROUND).any()
     if wiring is None or not (paired or (wiring.low.any() and not metered.linear)):
-        return metered, []
-    buses = _unearthed_buses(grid, wiring, metered)
-    equations = _with_common_voltages(grid, _with_return_currents(grid, wiring, metered), buses)
-    return equations, [int(nodes[0]) for nodes in buses]
+        return metered
+    equations = _with_return_currents(grid, wiring, metered)
+    return _with_common_voltages(grid, equations, _unearthed_buses(grid, wiring, metered))
 
 
 def _with_return_currents(grid: Grid, wiring: Wiring, equations: Equations) -> Equations:
     """Add that the loads of a bus give back all the current that they take."""
     paired = np.isin(equations.kinds, POWERS) & (equations.returns != GROUND)
     paired &= equations.sources == grid.size + equations.sites
-    unseen = wiring.low & ~injection_is_metered(grid, equations, np.arange(grid.size))
-    wanted = unseen | wiring.floating | np.isin(np.arange(grid.size), equations.sites[paired])
+    wanted = wiring.low | wiring.floating | np.isin(np.arange(grid.size), equations.sites[paired])
     nodes = np.flatnonzero(
         np.isin(wiring.loops, wiring.loops[wanted]) & (wiring.loops != UNGROUPED)
     )
@@ -53,20 +47,25 @@ def _with_return_currents(grid: Grid, wiring: Wiring, equations: Equations) -> E
 
 
 def _unearthed_buses(grid: Grid, wiring: Wiring, metered: Equations) -> list[Ints]:
-    """The phases of one bus in each section whose voltage to the earth no meter gives."""
-    paired = metered.returns != GROUND
-    to_earth = metered.sites[np.isin(metered.kinds, VOLTAGES) & ~paired]
-    is_reference: Flags = np.isin(np.arange(grid.size), grid.references)
-    found = []
+    """The phases of one bus in each section whose voltage to the earth may have no meter."""
+    paired, found = metered.sites[metered.returns != GROUND], []
+    is_reference = marked(grid.size, grid.references)
     for section, nodes in group(wiring.sections).items():
-        if section == UNGROUPED or np.isin(to_earth, nodes).sum() > 1:
-            continue
-        if wiring.floating[nodes[0]] or np.isin(metered.sites[paired], nodes).any():
+        if section != UNGROUPED and (
+            wiring.floating[nodes[0]] or section in wiring.sections[paired]
+        ):
             phases = nodes[~wiring.low[nodes]]
             buses = [phases[places] for places in group(grid.node_buses[phases]).values()]
             best = max(buses, key=lambda bus: (is_reference[bus[0]], len(bus)), default=phases)
             found += [best] * (len(best) > 1)
     return found
+
+
+def _filed_voltages(grid: Grid, nodes: Ints) -> Complexes:
+    """From the grid file's own power flow, unless that has the bus dead."""
+    filed = grid.filed or grid
+    own = filed.terminals.nodes[grid.first_terminals[nodes]]
+    return grid.state[nodes] if DEAD in own else filed.state[own]
 
 
 def _with_common_voltages(grid: Grid, equations: Equations, buses: list[Ints]) -> Equations:
@@ -76,7 +75,10 @@ def _with_common_voltages(grid: Grid, equations: Equations, buses: list[Ints]) -
     """
     rows = sparse.lil_array((len(buses), grid.size), dtype=complex)
     for row, nodes in enumerate(buses):
-        voltages, weights = grid.state[nodes], np.full(len(nodes), 1 / len(nodes), complex)
+        voltages, weights = (
+            _filed_voltages(grid, nodes),
+            np.full(len(nodes), 1 / len(nodes), complex),
+        )
         far = int(np.argmax(np.abs(voltages - voltages[0])))
         weights[[0, far]] += np.array([-1, 1]) * voltages.mean() / (voltages[0] - voltages[far])
         rows[row, nodes] = weights

@@ -11,19 +11,27 @@ import numpy as np
 from agents.arrays import Complexes, Flags, Floats, Ints
 from agents.equations.assumptions import Assumptions, Injections, Pseudo
 from agents.equations.phasors import Phasors
+from agents.equations.variables import (
+    ASSUMED,
+    ASSUMED_IF_FLOATING,
+    BETWEEN_CONDUCTORS,
+    TO_EARTH,
+    Earthing,
+)
 from agents.models.phasor import GROUND
 from launcher.grid.wiring import LOW_BELOW_PU
 from launcher.inputs.meters.readings import AT_BUS, POWERS, VOLTAGES, WHOLE_BUS, Kind, Readings
 from launcher.problems.compiler.coefficients import loop_nodes
-from launcher.problems.compiler.equations import FAINT_SIGMAS
-from launcher.problems.compiler.rows import TrackedRows, angle_rows, busy_nodes, low_nodes
+from launcher.problems.compiler.rows import CandidateRows, busy_nodes, low_nodes
 
 INJECTION_PARTS = Kind.p, Kind.q, Kind.i_re, Kind.i_im, Kind.im, Kind.ia
+# A `vm` to the earth that is under this many σ cannot be told from 0, where it has a kink.
+FAINT_SIGMAS = 3
 
 
 @dataclass(frozen=True, eq=False)
 class Roles:
-    rows: TrackedRows
+    rows: CandidateRows
     # Those of the first rows. After the `real` ones come the pseudo-measurements.
     readings: Readings
     real: int
@@ -90,26 +98,32 @@ class Roles:
         )
 
     def assumptions(self, rows: Ints, nodes: Ints) -> Assumptions:
-        def own(chosen: Ints) -> Ints:
-            return np.flatnonzero(np.isin(rows, chosen))
-
-        equations = self.rows.equations
         gaps, helped = (pairs[np.isin(pairs[:, 0], rows)] for pairs in self._conditions)
         helped = helped[np.isin(helped[:, 1], rows)]
-        assumed = np.flatnonzero(rows >= len(self.readings))
         return Assumptions(
-            rows=assumed,
-            values=equations.values[rows[assumed]],
             filling_rows=np.searchsorted(rows, gaps[:, 0]),
             gap_nodes=np.searchsorted(nodes, gaps[:, 1]),
             helping_rows=np.searchsorted(rows, helped[:, 0]),
             companions=np.searchsorted(rows, helped[:, 1]),
-            idle_rows=own(self.rows.idle),
+            idle_rows=np.flatnonzero(np.isin(rows, self.rows.idle)),
             busy_nodes=np.flatnonzero(np.isin(nodes, busy_nodes(self.rows.grid))),
-            reference_rows=own(self.rows.references),
-            angle_rows=own(angle_rows(equations)) if len(own(self.rows.references)) else rows[:0],
-            parked_rows=own(self.rows.parked),
         )
+
+    def earthing(self, rows: Ints) -> Earthing | None:
+        equations, wiring = self.rows.equations, self.rows.grid.wiring
+        if wiring is None or not len(self.rows.earthing):
+            return None
+        sites, is_assumed = equations.sites[rows], np.isin(rows, self.rows.earthing)
+        is_paired = equations.returns[rows] != GROUND
+        is_voltage = np.isin(equations.kinds[rows], VOLTAGES) & equations.metered[rows]
+        cases = [is_assumed & wiring.floating[sites], is_assumed, is_paired, is_voltage]
+        roles = np.select(cases, [ASSUMED_IF_FLOATING, ASSUMED, BETWEEN_CONDUCTORS, TO_EARTH])
+        groups, doubtful = (
+            wiring.sections[sites],
+            wiring.sections[equations.sites[self.rows.earthing]],
+        )
+        own = np.flatnonzero(np.any(cases, axis=0) & np.isin(groups, doubtful))
+        return Earthing(own, groups[own], roles[own])
 
     def faint(self, rows: Ints) -> tuple[Ints, Floats, Ints]:
         """Each `vm` that may be lost in noise, its floor, and a row that is lost with it."""
@@ -133,14 +147,13 @@ class Roles:
         polar = np.flatnonzero((is_length | is_angle) & np.isin(sources, sources[angles]))
         pair_of = np.searchsorted(sources[angles], sources[polar])
         # The angle of a neutral says nothing of the clock.
-        kinds[(np.abs(starts) <= LOW_BELOW_PU) | (not self.rows.turns)] = -1
+        kinds[np.abs(starts) <= LOW_BELOW_PU] = -1
         re_rows, im_rows = _pairs(sources, kinds == Kind.v_re, kinds == Kind.v_im)
         va_rows = np.flatnonzero(kinds == Kind.va)
         return Phasors(
             polar_rows=polar,
             magnitude_rows=magnitudes[pair_of],
             angle_rows=angles[pair_of],
-            turns=self.rows.turns,
             va_rows=va_rows,
             re_rows=re_rows,
             im_rows=im_rows,

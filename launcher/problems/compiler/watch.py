@@ -13,6 +13,8 @@ from launcher.problems.compiler.network import Network
 
 # In place of a branch: the link is between phases of one bus.
 MATES = -1
+# An island's reference can depend on any switch. Past this many, areas watch only the file's.
+MOST_SWITCHES_WATCHED = 500
 
 
 class Sections:
@@ -45,6 +47,16 @@ class Sections:
         sizes = np.bincount(self.of[grid.terminals.nodes[grid.terminals.nodes != DEAD]])
         return self.sources.intersection(np.flatnonzero(sizes == 1).tolist())
 
+    @cached_property
+    def heads(self) -> Ints:
+        """The nodes whose own area must know whether they are the reference of their island."""
+        grid, heads = self.network.grid, self.network.heads
+        if len(self.network.switches) <= MOST_SWITCHES_WATCHED:
+            return heads
+        filed = grid.filed or grid
+        kept = grid.terminals.nodes[np.isin(filed.terminals.nodes, filed.references)]
+        return np.intersect1d(heads, [*kept, *grid.references])
+
     def feeding(self, nodes: Ints) -> set[int]:
         """The branches that decide whether these nodes are live."""
         own = set(self.of[nodes].tolist())
@@ -76,20 +88,23 @@ class Sections:
                 near[other].remove(leaf)
         return {k for one in queue for k, other in self.edges[one] if other in near[one]}
 
+    def known_to(self, branches: Collection[int], nodes: Ints) -> Ints:
+        """The sections of an area with these switches and nodes."""
+        linked = [section for k in branches for link in self.links[k] for section in link[1:]]
+        mated = [section for pair in self.mates for section in pair]
+        return np.union1d(self.of[nodes], linked + mated).astype(np.int64)
+
     def switching(
         self,
         branches: Collection[int],
         gates: Iterable[tuple[int, int, int]],
         nodes: Ints,
-        heads: Ints,
+        sections: Ints,
         anchored: set[int],
         place_of: dict[int, int],
     ) -> Switching:
         """For an area with these nodes. `place_of` gives each meter's place among its readings."""
         own = {node: place for place, node in enumerate(nodes.tolist())}
-        linked = [section for k in branches for link in self.links[k] for section in link[1:]]
-        mated = [section for pair in self.mates for section in pair]
-        sections = np.union1d(self.of[nodes], linked + mated).astype(np.int64)
         local = {section: place for place, section in enumerate(sections.tolist())}
         switches, number_of = [], {k: place for place, k in enumerate(branches)}
         for k in branches:
@@ -107,7 +122,9 @@ class Sections:
             switches=switches,
             gates=[(number_of[k], poles, state) for k, poles, state in gates],
             node_sections=np.searchsorted(sections, self.of[nodes]),
-            node_ranks=np.where(np.isin(nodes, heads), self.network.sources[0][nodes], NO_SOURCE),
+            node_ranks=np.where(
+                np.isin(nodes, self.heads), self.network.sources[0][nodes], NO_SOURCE
+            ),
             ranks=self.ranks[sections],
             anchored=np.flatnonzero(np.isin(sections, list(anchored))),
             lonely=np.flatnonzero(np.isin(sections, list(self.lonely))),

@@ -9,23 +9,23 @@ from launcher.problems.diagnosis.metered_grid import MeteredGrid, bus_labels, sp
 from launcher.problems.diagnosis.next_meter import Needs, next_meter
 from launcher.problems.diagnosis.tables import Checks
 from launcher.problems.findings import UNCHECKED_SIGMAS, Findings, NextMeter
-from launcher.problems.fit import outlier_threshold
 from launcher.problems.trust import Trust
 
 BUSES_SHOWN = 8
 
 
 def blind_spots(metered: MeteredGrid, x: Floats, trust: Trust, checks: Checks) -> Findings:
-    flagged = trust.flagged[metered.shares.equations]
+    shares = metered.shares
+    flagged = trust.flagged[shares.first_rows]
     unchecked = metered.real & ~flagged & (checks.hidden > UNCHECKED_SIGMAS)
     if not unchecked.any() and not metered.pseudo:
         return Findings()
-    rows = metered.shares.equations[unchecked]
+    rows = shares.first_rows[unchecked]
     weak = np.zeros(len(trust.flagged), bool)
     weak[rows] = True
-    weak[metered.shares.weights[:, np.flatnonzero(~metered.real)].nonzero()[0]] = True
-    enough = (outlier_threshold(len(weak)) / UNCHECKED_SIGMAS) ** 2
-    parts = _parts_of_variance(metered, np.flatnonzero(unchecked))
+    weak[shares.rows[~metered.real[shares.readings]]] = True
+    enough = (metered.threshold / UNCHECKED_SIGMAS) ** 2
+    parts = shares.parts_of_variance[shares.first_terms[unchecked]]
     needs = Needs(~trust.flagged, weak, rows, (enough - checks.redundancies[unchecked]) / parts)
     return Findings(
         unchecked=len(rows),
@@ -33,15 +33,6 @@ def blind_spots(metered: MeteredGrid, x: Floats, trust: Trust, checks: Checks) -
         next_meter=next_meter(metered, x, needs),
         pseudo=metered.pseudo,
     )
-
-
-def _parts_of_variance(metered: MeteredGrid, readings: Ints) -> Floats:
-    """How much of its equation each reading is: all of it, unless several are added up."""
-    rows = metered.shares.equations[readings]
-    if not len(rows):
-        return np.empty(0)
-    own = metered.shares.weights[rows, readings] * metered.readings.sigmas[readings]
-    return np.asarray(np.square(own / metered.formulation.model.sigmas[rows]))
 
 
 def _resting(metered: MeteredGrid, sound: Flags) -> Ints:

@@ -7,12 +7,12 @@ from functools import cached_property
 import numpy as np
 
 from agents.arrays import Flags, Ints
+from agents.equations.shares import Shares
 from launcher.files.tables import Table
 from launcher.files.text import listed, shown
 from launcher.grid.model import Grid, Meter
 from launcher.inputs.meters.meter_table import places
 from launcher.inputs.meters.readings import Readings
-from launcher.problems.compiler.equations import Shares
 from launcher.problems.compiler.formulation import Formulation
 from launcher.problems.compiler.partial import Gaps
 from launcher.problems.findings import PSEUDO_PREFIX
@@ -28,6 +28,7 @@ class MeteredGrid:
     area_names: dict[int, str]
     # What the real readings were made from. Synthetic ones have none.
     meters: Sequence[Meter]
+    threshold: float
     # How many readings, at the end, are pseudo-measurements.
     pseudo: int = 0
     zero_injections: bool = False

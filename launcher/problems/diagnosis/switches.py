@@ -11,17 +11,16 @@ from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order
 
 from agents.arrays import Flags, Floats, Ints
+from agents.equations.shares import UNUSED
 from launcher.files.errors import InputError
 from launcher.files.text import shown
 from launcher.grid.controls import controls_of, switched
 from launcher.grid.model import Grid
 from launcher.inputs.meters.meter_table import IDLE_SIGMAS
 from launcher.inputs.meters.readings import AT_BUS, Kind
-from launcher.problems.compiler.equations import UNUSED
 from launcher.problems.diagnosis.metered_grid import MeteredGrid
 from launcher.problems.diagnosis.trial import Evidence, Trial, try_out
 from launcher.problems.findings import WrongSwitch
-from launcher.problems.fit import outlier_threshold
 from launcher.problems.trust import Trust
 
 MAX_SWITCHES = 3
@@ -71,11 +70,11 @@ def diagnose(metered: MeteredGrid, x: Floats, trust: Trust) -> Diagnosis:
 
 def _evidence(metered: MeteredGrid, x: Floats, trust: Trust) -> Evidence:
     nodes, equations = metered.grid.terminals.nodes, metered.formulation.equations
-    rows = metered.shares.equations
+    rows = metered.shares.first_rows
     return Evidence(
         readings=metered.readings,
         zero_injections=metered.zero_injections,
-        threshold=outlier_threshold(len(trust.flagged)),
+        threshold=metered.threshold,
         voltages=np.append(metered.formulation.voltages(x), np.nan)[nodes],
         suspect_zeros=np.isin(nodes, equations.sites[trust.flagged & ~equations.metered]),
         suspects=(rows != UNUSED) & trust.flagged[rows],

@@ -5,12 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from agents.arrays import Complexes, Flags, Floats, Ints
+from agents.equations.shares import UNUSED, Shares
 from launcher.files.tables import Cell, Table
 from launcher.grid.model import DEAD, Grid
-from launcher.problems.compiler.equations import UNUSED, Shares
 from launcher.problems.compiler.formulation import Formulation
 from launcher.problems.compiler.partial import ANCHORED, LOST, Gaps
-from launcher.problems.fit import outlier_threshold
 from launcher.problems.trust import Trust
 
 # A redundancy below this is rounding error: no error in that meter would show.
@@ -27,16 +26,16 @@ class Checks:
     hidden: Floats
 
 
-def checks_of(shares: Shares, sigmas: Floats, trust: Trust) -> Checks:
+def checks_of(shares: Shares, trust: Trust, threshold: float) -> Checks:
     """A meter that is one term of a sum has its share, by variance, of that sum's redundancy."""
-    squares = shares.weights.power(2)
-    count, unused = squares.shape[0], shares.equations == UNUSED
-    per_variance = trust.redundancies[:count].clip(0, 1) / (squares @ sigmas**2)
-    redundancies = np.where(unused, np.nan, sigmas**2 * (squares.T @ per_variance)).clip(0, 1)
+    rows, redundancies = (
+        shares.first_rows,
+        shares.shared_out(trust.redundancies.clip(0, 1)).clip(0, 1),
+    )
     redundancies[redundancies < CRITICAL] = 0
     with np.errstate(divide="ignore"):
-        hidden = outlier_threshold(len(trust.scores)) / np.sqrt(redundancies)
-    return Checks(redundancies, np.where(unused, np.nan, trust.scores[shares.equations]), hidden)
+        hidden = threshold / np.sqrt(redundancies)
+    return Checks(redundancies, np.where(rows == UNUSED, np.nan, trust.scores[rows]), hidden)
 
 
 def checks_table(residuals: Table, checks: Checks) -> Table:
@@ -49,20 +48,30 @@ def checks_table(residuals: Table, checks: Checks) -> Table:
     }
 
 
-def voltage_sigmas(formulation: Formulation, x: Floats, trust: Trust) -> Floats:
-    """For each node, the σ of its magnitude, and of its angle in radians. A given one has none."""
-    variances, covariances = np.zeros((2, *formulation.free.shape))
-    variances[formulation.free], covariances[formulation.free] = trust.variances, trust.covariances
-    rectangular = np.flatnonzero(~formulation.polar)
-    voltages = formulation.voltages(x)[rectangular]
+def voltage_sigmas(
+    formulation: Formulation, x: Floats, variances: Floats, covariances: Floats
+) -> Floats:
+    """For each node, the σ of its magnitude, and of its angle in radians. A given one has none.
+
+    The arrays may have a row for each frame.
+    """
+    squares, mixed = np.zeros((2, *x.shape[:-1], *formulation.free.shape))
+    squares[..., formulation.free], mixed[..., formulation.free] = variances, covariances
+    nodes = np.flatnonzero(~formulation.polar)
+    voltages, real, imaginary = (
+        formulation.voltages(x)[..., nodes],
+        squares[..., nodes, 0],
+        squares[..., nodes, 1],
+    )
     cos, sin = np.cos(np.angle(voltages)), np.sin(np.angle(voltages))
-    (real, imaginary), mixed = variances[rectangular].T, 2 * cos * sin * covariances[rectangular, 0]
-    along = cos**2 * real + sin**2 * imaginary + mixed
-    across = sin**2 * real + cos**2 * imaginary - mixed
+    shared = 2 * cos * sin * mixed[..., nodes, 0]
+    across = sin**2 * real + cos**2 * imaginary - shared
+    squares[..., nodes, 0] = cos**2 * real + sin**2 * imaginary + shared
     # A conductor at 0 V has no angle to speak of: half a turn says so.
-    turning = np.minimum(across / np.maximum(np.abs(voltages) ** 2, 1e-300), np.pi**2)
-    variances[rectangular] = np.column_stack([along, turning])
-    return np.asarray(np.sqrt(variances.clip(0)))
+    squares[..., nodes, 1] = np.minimum(
+        across / np.maximum(np.abs(voltages) ** 2, 1e-300), np.pi**2
+    )
+    return np.asarray(np.sqrt(squares.clip(0)))
 
 
 def uncertainty_table(grid: Grid, sigmas: Floats, determined: Flags) -> Table:
@@ -81,8 +90,8 @@ def branch_table(grid: Grid, voltages: Complexes, gaps: Gaps | None) -> Table:
     unknown = ends.couplers & (nodes != DEAD)
     if gaps is not None:
         rows, columns = ends.currents.nonzero()
-        frames = gaps.frames[columns]
-        unknown[rows[(frames == LOST) | (frames != gaps.frames[nodes[rows]])]] = True
+        labels = gaps.labels[columns]
+        unknown[rows[(labels == LOST) | (labels != gaps.labels[nodes[rows]])]] = True
     currents = np.where(unknown, np.nan, currents)
     powers = grid.base_mva * voltages[nodes] * currents.conj() + 0.0  # no negative zeros
     return _names(grid, ends.terminals) | {
@@ -104,7 +113,7 @@ def island_table(grid: Grid, voltages: Complexes, gaps: Gaps) -> Table:
     terminals = terminals[np.argsort(numbers[nodes[terminals]], kind="stable")]
     own = nodes[terminals]
     _, firsts, places = np.unique(numbers[own], return_index=True, return_inverse=True)
-    origins = np.where(gaps.frames[own] == ANCHORED, 0, np.angle(voltages[own[firsts]])[places])
+    origins = np.where(gaps.labels[own] == ANCHORED, 0, np.angle(voltages[own[firsts]])[places])
     turned = voltages[own] * np.exp(-1j * origins)
     return _names(grid, terminals) | {
         "island": numbers[own].tolist(),

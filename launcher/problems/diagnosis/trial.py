@@ -9,19 +9,14 @@ import numpy as np
 from scipy import sparse
 
 from agents.arrays import Complexes, Flags, Floats, Ints, largest
+from agents.equations.shares import UNUSED
 from agents.models.linear import LinearModel
 from agents.models.phasor import PhasorModel
 from launcher.grid.model import DEAD, Grid
 from launcher.inputs.meters.readings import Kind, Readings
-from launcher.problems.compiler.equations import (
-    UNUSED,
-    form_equations,
-    idle_nodes,
-    with_zero_injections,
-)
-from launcher.problems.compiler.formulation import Formulation, formulate
+from launcher.problems.compiler.formulation import Formulation
 from launcher.problems.compiler.observability import jacobian_at
-from launcher.problems.compiler.return_paths import with_wiring
+from launcher.problems.compiler.one_frame import compile_frame
 from launcher.problems.diagnosis.tables import CRITICAL
 from launcher.problems.least_squares import LeastSquares
 
@@ -52,13 +47,14 @@ class Trial:
 def try_out(grid: Grid, evidence: Evidence, near: Flags) -> Trial:
     """Only the meters at the terminals that are `near` count."""
     readings, nodes, threshold = evidence.readings, grid.terminals.nodes, evidence.threshold
-    measured, shares = form_equations(grid, readings)
-    metered = with_wiring(grid, measured)[0]
-    idle = idle_nodes(grid, metered)[: None if evidence.zero_injections else 0]
-    equations = with_zero_injections(grid, metered, np.concatenate([grid.internal_nodes, idle]))
-    formulation = formulate(grid, equations)
+    frame = compile_frame(grid, readings, evidence.zero_injections)
+    formulation, equations, first_rows = (
+        frame.formulation,
+        frame.formulation.equations,
+        frame.shares.first_rows,
+    )
     suspect = ~equations.metered & np.isin(equations.sites, nodes[evidence.suspect_zeros])
-    suspect[shares.equations[evidence.suspects & (shares.equations != UNUSED)]] = True
+    suspect[first_rows[evidence.suspects & (first_rows != UNUSED)]] = True
     rows = np.flatnonzero(np.isin(equations.sites, _with_inner_nodes(grid, nodes[near])))
     touched_by, touched = formulation.model.pattern
     columns = np.unique(touched[np.isin(touched_by, rows)])
@@ -74,7 +70,7 @@ def try_out(grid: Grid, evidence: Evidence, near: Flags) -> Trial:
     )
     score = np.square(model.residuals(x)[~out]).sum() + threshold**2 * out.sum()
     score += np.square(np.minimum(strays[dead], threshold)).sum()
-    left = np.where(dead, strays > threshold, np.append(suspect, True)[shares.equations])
+    left = np.where(dead, strays > threshold, np.append(suspect, True)[first_rows])
     return Trial(float(score), left & (evidence.suspects | dead))
 
 

@@ -20,7 +20,6 @@ from launcher.inputs.meters.readings import (
     Readings,
     true_values,
 )
-from launcher.problems.compiler.busbars import on_couplers
 
 # The load on the day may differ from the file's by this factor, either way.
 LOAD_RANGE = 3.0
@@ -37,7 +36,7 @@ def expected_values(grid: Grid, readings: Readings) -> Floats | None:
     except InputError:
         return None
     # The voltages do not give what passes inside a node.
-    return np.where(on_couplers(grid, readings) | (readings.devices != WHOLE_BUS), np.nan, values)
+    return np.where(readings.on_couplers(grid) | (readings.devices != WHOLE_BUS), np.nan, values)
 
 
 def likely_mistakes(grid: Grid, readings: Readings, expected: Floats | None) -> list[str]:

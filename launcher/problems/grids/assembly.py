@@ -5,26 +5,21 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from scipy import sparse
 
-from agents.arrays import Flags, Ints, group
+from agents.arrays import Ints, group
+from agents.equations.shares import Shares
+from agents.numerics.normalised_residuals import outlier_threshold
 from launcher.files.errors import InputError
-from launcher.grid.model import DEAD, Grid, Meter
+from launcher.grid.model import Grid, Meter
 from launcher.inputs.meters.conductor_pairs import voltage_bases
 from launcher.inputs.meters.meter_ids import with_ids
 from launcher.inputs.meters.meter_table import is_position, locate, places
 from launcher.inputs.meters.positions import find_positions
-from launcher.inputs.meters.readings import Readings
-from launcher.problems.compiler.area_rules import Whole, area_metering
-from launcher.problems.compiler.coefficients import formulate_tracked
+from launcher.problems.compiler.area_rules import area_metering
 from launcher.problems.compiler.division import divide
-from launcher.problems.compiler.equations import Shares
-from launcher.problems.compiler.factors import Factors
-from launcher.problems.compiler.network import Network, closed_network
-from launcher.problems.compiler.pools import find_pools
-from launcher.problems.compiler.pseudo import pseudo_readings
-from launcher.problems.compiler.roles import Roles
-from launcher.problems.compiler.rows import TrackedRows, tracked_rows
+from launcher.problems.compiler.network import closed_network
+from launcher.problems.compiler.template import compile_template, usable
+from launcher.problems.grids.frame_warnings import FrameWarnings
 from launcher.problems.grids.snapshot import DIVERGED
 from launcher.problems.grids.subject import GridSubject
 from launcher.problems.grids.tracked import TrackedProblem
@@ -53,48 +48,49 @@ def assemble(
         np.flatnonzero([not is_position(m.type) for m in meters]), np.flatnonzero(is_off)
     )
     located = locate(grid, [meters[place] for place in measuring], path)
-    usable = _usable(network, located)
-    if not usable.any():
-        raise InputError("holds no meter that can be used", path)
-    readings = located.take(usable)
-    if pseudo is not None:
-        readings = readings.followed_by(_pseudo(network, pseudo))
-    node_areas, names = divide(grid, areas, seed)
-    rows = tracked_rows(network, readings, zero_injections or pseudo is not None, node_areas)
-    factors = Factors(network, find_pools(network, readings))
-    formulation, varying, offsets = formulate_tracked(rows, factors)
-    row_areas = _row_areas(rows, factors, node_areas)
-    parts = split(formulation.model, node_areas[formulation.nodes], row_areas)
-
     terminals, (sigmas, bases) = np.zeros(len(meters), np.int64), np.ones((2, len(meters)))
     bases[measuring] = voltage_bases(grid, located.terminals, located.returns)
     terminals[measuring], sigmas[measuring] = located.terminals, located.sigmas
     for position in positions:
         terminals[position.meter] = grid.ends.terminals[position.ends[0]]
-    meter_areas = np.append(node_areas, min(parts))[grid.terminals.nodes[terminals]]
-    meter_areas[measuring[usable]] = row_areas[: usable.sum()]
-    roles = Roles(rows, readings, int(usable.sum()))
-    whole = Whole(rows, factors, roles, formulation, varying, offsets, measuring[usable], sigmas)
-    rows_of, owned = group(row_areas), group(meter_areas)
-    handed = {
-        area: area_metering(whole, rows_of.get(area, NOTHING), owned.get(area, NOTHING))
-        for area in parts
-    }
-    shares = Shares(
-        np.arange(len(readings)), readings.values, sparse.eye_array(len(readings)).tocsr()
+    if not (is_usable := usable(network, located)).any():
+        raise InputError("holds no meter that can be used", path)
+    used = measuring[is_usable]
+    template = compile_template(
+        network, located.take(is_usable), used, sigmas, zero_injections, pseudo
     )
-    real = [meters[place] for place in measuring[usable]]
-    subject = GridSubject(_drawn(grid), readings, shares, formulation, node_areas, names, real)
+
+    formulation, readings = template.formulation, template.roles.readings
+    node_areas, names = divide(grid, areas, seed)
+    row_areas = node_areas[template.row_nodes]
+    parts = split(formulation.model, node_areas[formulation.nodes], row_areas)
+    meter_areas = np.append(node_areas, min(parts))[grid.terminals.nodes[terminals]]
+    meter_areas[used] = row_areas[: len(used)]
+    owned, threshold = group(meter_areas), outlier_threshold(formulation.model.count)
+    handed = {a: area_metering(template, part, owned.get(a, NOTHING)) for a, part in parts.items()}
+    each = np.arange(len(readings))
+    subject = GridSubject(
+        _drawn(grid),
+        readings,
+        Shares(each, each, np.ones(len(each)), readings.sigmas, readings.values),
+        formulation,
+        node_areas,
+        names,
+        [meters[place] for place in used],
+        threshold,
+        pseudo=len(readings) - len(used),
+    )
     problem = Problem(
         name=grid.name,
         start=formulation.start,
         parts=parts,
         subject=subject,
         area_names=names,
-        notes=(*grid.notes, *_unused(meters, measuring[~usable], np.flatnonzero(is_off))),
+        notes=(*grid.notes, *_unused(meters, measuring[~is_usable], np.flatnonzero(is_off))),
         built_in=grid.path is None,
         bound=DIVERGED,
         nodes=formulation.nodes,
+        outlier_threshold=threshold,
     )
     return TrackedProblem(
         problem=problem,
@@ -102,37 +98,11 @@ def assemble(
         path=path,
         meters_of={area: own for area, (own, _) in handed.items()},
         meterings={area: metering for area, (_, metering) in handed.items()},
-        grid=grid,
-        formulation=formulation,
+        template=template,
+        warnings=FrameWarnings(template, subject, meters),
         terminals=terminals,
         voltage_bases=bases,
-        parked=network.parked,
     )
-
-
-def _usable(network: Network, readings: Readings) -> Flags:
-    """A metered branch has no port at an end that stays open."""
-    grid, usable = network.grid, readings.live(network.grid)
-    if grid.controls is None or not network.branches:
-        return usable
-    branches = grid.controls.branches
-    metered = np.isin(branches, branches[network.port_ends[network.port_ends != DEAD]])
-    return np.asarray(usable & np.append(grid.controls.closed | ~metered, True)[readings.ends])
-
-
-def _pseudo(network: Network, share: float) -> Readings:
-    grid = network.grid
-    nodes = grid.terminals.nodes
-    wanted = ~grid.terminals.passive & ~np.isin(nodes, [DEAD, *grid.references, *grid.known])
-    return pseudo_readings(grid, np.column_stack([wanted, wanted]), share)
-
-
-def _row_areas(rows: TrackedRows, factors: Factors, node_areas: Ints) -> Ints:
-    """Rows that switches add together are all in the area of their busbar's first node."""
-    sites = rows.equations.sites.copy()
-    shared = np.concatenate([rows.idle, rows.ties, *(pool.readings for pool in factors.pools)])
-    sites[shared] = factors.network.busbars[sites[shared]]
-    return node_areas[sites]
 
 
 def _drawn(grid: Grid) -> Grid:

@@ -7,38 +7,23 @@ from pathlib import Path
 import numpy as np
 
 from agents.arrays import Flags, Ints
+from agents.equations.shares import UNUSED
 from agents.lists import first_few
 from launcher.files.errors import InputError
 from launcher.grid.model import DEAD, Grid, Meter
 from launcher.inputs.meters.meter_table import IDLE_SIGMAS, places
 from launcher.inputs.meters.readings import WHOLE_BUS, Kind, Readings
-from launcher.problems.compiler.busbars import on_couplers
 from launcher.problems.compiler.division import divide
-from launcher.problems.compiler.equations import (
-    UNUSED,
-    Equations,
-    Shares,
-    form_equations,
-    idle_nodes,
-    lost_in_noise,
-    with_zero_injections,
-)
-from launcher.problems.compiler.formulation import formulate
 from launcher.problems.compiler.observability import undetermined_nodes
-from launcher.problems.compiler.partial import (
-    ANCHORED,
-    Gaps,
-    across_vague_branches,
-    observable_part,
-)
-from launcher.problems.compiler.pseudo import with_pseudo
-from launcher.problems.compiler.return_paths import with_wiring
+from launcher.problems.compiler.one_frame import compile_frame
+from launcher.problems.compiler.partial import ANCHORED, Gaps
 from launcher.problems.diagnosis.metered_grid import bus_labels, named_buses
 from launcher.problems.grids.subject import GridSubject
 from launcher.problems.parts import Problem, split
 
 # In per unit or radians.
 DIVERGED = 1e3
+NOTHING_USED = "no measurement can be used."
 NOTHING_SEEN = (
     "the grid is not observable: the measurements determine no voltage at all, so --partial has"
     " nothing to estimate. Add meters, or fill in the grid file's loads with --pseudo."
@@ -57,43 +42,40 @@ def grid_problem(
     pseudo: float | None = None,
 ) -> Problem:
     """`meters` and `source` say where the readings came from. Without them they are synthetic."""
-    real = len(readings)
-    if pseudo is not None:
-        readings, zero_injections = with_pseudo(grid, readings, pseudo), True
-    measured, shares = form_equations(grid, readings)
-    left_out = _left_out(grid, readings, shares, meters)
-    if not len(measured.kinds):
-        raise InputError(" ".join(["no measurement can be used.", *left_out]), source)
-    metered, unearthed = with_wiring(grid, measured)
-    idle = idle_nodes(grid, metered)
-    zeros = np.concatenate([grid.internal_nodes, idle if zero_injections else idle[:0]])
-    equations = with_zero_injections(grid, metered, zeros)
-    formulation = formulate(grid, equations)
-    gaps = None
-    open_nodes = undetermined_nodes(formulation)
-    if len(open_nodes) or (partial and across_vague_branches(grid, formulation).any()):
-        part = observable_part(grid, equations, shares) if partial else None
-        if part is None:
-            unused = idle[:0] if zero_injections else idle
-            cause = NOTHING_SEEN if partial else _unobservable(grid, metered, open_nodes, unused)
-            raise InputError(" ".join([cause, *left_out]), source)
-        before, (equations, shares, gaps) = shares, part
-        formulation = formulate(grid, equations)
-        left_out += _unobserved(
-            grid, gaps, (before.equations != UNUSED) & (shares.equations == UNUSED), meters
+    if pseudo is None and not readings.live(grid).any():
+        nothing = np.zeros(len(readings), bool)
+        raise InputError(
+            " ".join([NOTHING_USED, *_left_out(grid, readings, ~nothing, nothing, meters)]), source
         )
+    frame, zero_injections = (
+        compile_frame(grid, readings, zero_injections, pseudo, partial),
+        zero_injections or pseudo is not None,
+    )
+    formulation, equations = frame.formulation, frame.formulation.equations
+    unused = (frame.shares.first_rows == UNUSED) & ~frame.dropped
+    left_out = _left_out(grid, frame.readings, unused, frame.faint, meters)
+    cause = ""
+    if not equations.metered.any():
+        cause = NOTHING_SEEN if frame.dropped.any() else NOTHING_USED
+    elif not partial and len(open_nodes := undetermined_nodes(formulation)):
+        cause = _unobservable(grid, readings, open_nodes, zero_injections)
+    if cause:
+        raise InputError(" ".join([cause, *left_out]), source)
+    if frame.gaps is not None:
+        left_out += _unobserved(grid, frame.gaps, frame.dropped, meters)
     node_areas, names = divide(grid, areas, seed)
     subject = GridSubject(
         grid,
-        readings,
-        shares,
+        frame.readings,
+        frame.shares,
         formulation,
         node_areas,
         names,
         meters,
-        pseudo=len(readings) - real,
+        frame.threshold,
+        pseudo=len(frame.readings) - len(readings),
         zero_injections=zero_injections,
-        gaps=gaps,
+        gaps=frame.gaps,
     )
     return Problem(
         name=grid.name,
@@ -104,13 +86,14 @@ def grid_problem(
         notes=(
             *grid.notes,
             *_isolated(grid),
-            *_unearthed(grid, unearthed),
+            *_unearthed(grid, frame.unearthed),
             *left_out,
             *_raised(readings, meters),
         ),
         built_in=grid.path is None,
         bound=DIVERGED,
         nodes=formulation.nodes,
+        outlier_threshold=frame.threshold,
     )
 
 
@@ -120,12 +103,12 @@ def _isolated(grid: Grid) -> list[str]:
     return [f"No source feeds {named_buses(grid, [DEAD], 10)}: marked isolated, and not estimated."]
 
 
-def _unearthed(grid: Grid, nodes: list[int]) -> list[str]:
+def _unearthed(grid: Grid, nodes: Ints) -> list[str]:
     note = (
         f"Meters between conductors do not give the voltage to earth of the section at"
         f" {named_buses(grid, nodes, 10)}: that is taken from the grid file's power flow."
     )
-    return [note] if nodes else []
+    return [note] if len(nodes) else []
 
 
 def _raised(readings: Readings, meters: Sequence[Meter]) -> list[str]:
@@ -135,12 +118,13 @@ def _raised(readings: Readings, meters: Sequence[Meter]) -> list[str]:
     return [note.format(places(raised))] if raised else []
 
 
-def _left_out(grid: Grid, readings: Readings, shares: Shares, meters: Sequence[Meter]) -> list[str]:
-    live, unused = readings.live(grid), shares.equations == UNUSED
+def _left_out(
+    grid: Grid, readings: Readings, unused: Flags, faint: Flags, meters: Sequence[Meter]
+) -> list[str]:
+    live = readings.live(grid)
     is_angle = np.isin(readings.kinds, [Kind.va, Kind.ia])
     energised = ~is_angle & (np.abs(readings.values) > IDLE_SIGMAS * readings.sigmas)
-    coupled, parts = on_couplers(grid, readings), readings.devices != WHOLE_BUS
-    faint = lost_in_noise(grid, readings)
+    coupled, parts = readings.on_couplers(grid), readings.devices != WHOLE_BUS
     joined = unused & live & ~(coupled | parts | faint)
     where = "in the grid file" if grid.filed is None else "with these `status` rows"
     reasons = {
@@ -167,7 +151,7 @@ def _unobserved(grid: Grid, gaps: Gaps, dropped: Flags, meters: Sequence[Meter])
     about_buses = {
         "The measurements do not determine {}: marked unobserved.": ~gaps.determined,
         "No measurement ties the angles of {} to the reference. islands.csv has their voltages"
-        " within each island.": gaps.frames > ANCHORED,
+        " within each island.": gaps.labels > ANCHORED,
         "No measurement determines the reference bus, so angles are counted from {}.": np.isin(
             np.arange(grid.size), gaps.stand_ins
         ),
@@ -184,14 +168,14 @@ def _unobserved(grid: Grid, gaps: Gaps, dropped: Flags, meters: Sequence[Meter])
     return notes
 
 
-def _unobservable(grid: Grid, metered: Equations, gaps: Ints, idle: Ints) -> str:
+def _unobservable(grid: Grid, readings: Readings, gaps: Ints, zero_injections: bool) -> str:
     if np.isin(gaps, grid.internal_nodes).all():
         pairs = grid.links[0]
         gaps = pairs[np.isin(pairs, gaps).any(axis=1)].ravel()
     advice = "Add meters there or next to them"
-    if len(idle):
-        helped = with_zero_injections(grid, metered, np.concatenate([grid.internal_nodes, idle]))
-        if not len(undetermined_nodes(formulate(grid, helped))):
+    if not zero_injections:
+        helped = compile_frame(grid, readings, zero_injections=True).formulation
+        if not len(undetermined_nodes(helped)):
             advice += ", or pass --zero-injections, which is enough here"
     return (
         f"the grid is not observable: the measurements do not determine the voltage at"

@@ -111,8 +111,6 @@ def _edges(grid: Grid) -> Ints:
     """Pairs of terminals to draw a line between: branches in service, and closed switches."""
     ends, nodes = grid.ends, grid.terminals.nodes
     live = np.flatnonzero(nodes != DEAD)
-    firsts = np.empty(grid.size, np.int64)
-    firsts[nodes[live[::-1]]] = live[::-1]
     branches = np.column_stack([ends.terminals, ends.far_terminals])[ends.in_service]
-    pairs = np.concatenate([branches, np.column_stack([firsts[nodes[live]], live])])
+    pairs = np.concatenate([branches, np.column_stack([grid.first_terminals[nodes[live]], live])])
     return np.unique(np.sort(pairs[pairs[:, 0] != pairs[:, 1]]), axis=0)

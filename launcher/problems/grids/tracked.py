@@ -9,12 +9,11 @@ import numpy as np
 
 from agents.arrays import Flags, Floats, Ints
 from agents.equations.metering import Metering
-from agents.models.phasor import PhasorModel
 from launcher.files.errors import InputError
 from launcher.grid.model import DEAD, Grid, Meter
 from launcher.inputs.meters.meter_table import meter_error
-from launcher.problems.compiler.formulation import Formulation
-from launcher.problems.compiler.rows import LOOSE, PARKED_PU
+from launcher.problems.compiler.template import Template
+from launcher.problems.grids.frame_warnings import FrameWarnings
 from launcher.problems.parts import Problem
 
 VOLTS, AMPERES = ("v_re", "v_im", "vm"), ("i_re", "i_im", "im")
@@ -30,14 +29,17 @@ class TrackedProblem:
     # For each area, the places in `meters` of the readings that it is handed.
     meters_of: Mapping[int, Ints]
     meterings: Mapping[int, Metering]
-    grid: Grid
-    formulation: Formulation
+    template: Template
+    warnings: FrameWarnings
     # The terminal at which each meter sits.
     terminals: Ints
     # Its per unit of voltage, in its bus's: √3 from phase to phase.
     voltage_bases: Floats
-    # Nodes that are held at PARKED_PU while they are dead, so that a frame is whole without them.
-    parked: Ints
+
+    @property
+    def grid(self) -> Grid:
+        """With every metered switch closed."""
+        return self.template.rows.grid
 
     @cached_property
     def ids(self) -> list[str]:
@@ -48,12 +50,16 @@ class TrackedProblem:
         return [meter.type.lower() for meter in self.meters]
 
     @cached_property
-    def _at_terminals(self) -> Ints:
-        return np.flatnonzero(np.isin(self.formulation.nodes, self.grid.terminals.nodes))
+    def normally_dead(self) -> Flags:
+        """The variables that no user misses when they are dead."""
+        return np.isin(self.template.formulation.nodes, self.template.factors.network.normally_dead)
 
-    def has_gaps(self, x: Floats) -> Flags:
+    def has_gaps(self, x: Floats, dead: Flags) -> Flags:
         """For each frame, whether a bus lacks a value, other than one that is dead in the file."""
-        return np.asarray(np.isnan(x)[:, self._at_terminals].any(axis=1))
+        at_bus = self.grid.first_terminals[self.template.formulation.nodes] < len(
+            self.grid.terminals.nodes
+        )
+        return np.asarray((np.isnan(x) & at_bus & ~(dead & self.normally_dead)).any(axis=1))
 
     def error(self, place: int, cause: str) -> InputError:
         """Names the file and line of this meter."""
@@ -78,18 +84,8 @@ class TrackedProblem:
 
     def points(self, x: Floats) -> Floats:
         """Frames × terminals × (v_re, v_im), from frames × variables. NaN stands for no value."""
-        formulation, nodes = self.formulation, self.grid.terminals.nodes
-        parts = np.tile(formulation.flat.ravel(), (len(x), 1))
-        parts[:, formulation.free.ravel()] = x
-        first, second = parts[:, 0::2], parts[:, 1::2]
-        voltages = first + 1j * second
-        if isinstance(model := formulation.model, PhasorModel):
-            rectangular = np.empty(0) if model.rectangular is None else model.rectangular
-            polar = np.setdiff1d(np.arange(len(formulation.flat)), rectangular)
-            voltages[:, polar] = first[:, polar] * np.exp(1j * second[:, polar])
-        unknown = np.isnan(voltages)
-        unknown[:, self.parked] |= np.abs(first[:, self.parked] - PARKED_PU) < LOOSE
-        voltages[unknown] = complex(np.nan, np.nan)
+        voltages, nodes = self.template.formulation.voltages(x), self.grid.terminals.nodes
+        voltages[np.isnan(voltages)] = complex(np.nan, np.nan)
         points = voltages.take(nodes, axis=1).view(np.float64).reshape(len(x), len(nodes), 2)
         points[:, nodes == DEAD] = np.nan
         return points

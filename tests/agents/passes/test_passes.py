@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import rbj
-from agents.estimation import solve
+from agents.estimation import bad_data
 from agents.estimation.assessment import assess
 from agents.numerics import step_control
 from agents.numerics.step_control import Move, StepControl
@@ -110,9 +110,9 @@ def test_a_step_that_was_wrongly_taken_for_the_last_is_found_out(monkeypatch, re
         fits.append((yield from assess(*arguments)))
         return fits[-1]
 
-    monkeypatch.setattr(solve, "assess", watched)
+    monkeypatch.setattr(bad_data, "assess", watched)
     result = rbj.simulate(job_of(reference, 8).problem)
-    assert result.converged and fits[0].overran.all() and not fits[-1].overran.any()
+    assert result.converged and fits[0].notes[0, 0] and not fits[-1].notes[0, 0]
     assert distance_from(result.estimate, reference, "optimum-l1") < 1e-8
     assert result.checks["normalised"] == pytest.approx(wanted.checks["normalised"], abs=1e-3)
 

@@ -39,8 +39,11 @@ def test_the_determined_part_is_the_optimum_over_all_the_readings():
     kept = np.random.default_rng(0).random(len(readings)) < 0.55
     residuals, matrix = dense.jacobian(whole.subject.formulation.model, whole.start)
     optimum = whole.start - np.linalg.lstsq(matrix[kept], residuals[kept], rcond=1e-12)[0]
-    free = np.abs(np.linalg.pinv(matrix[kept], 1e-12) @ matrix[kept] - np.eye(len(optimum)))
-    unobserved = free.max(axis=1).reshape(-1, 2).max(axis=1) > 1e-6
+    inverse = np.linalg.pinv(matrix[kept], 1e-12)
+    is_free = np.abs(inverse @ matrix[kept] - np.eye(len(optimum))).max(axis=1) > 1e-6
+    is_weak = np.linalg.norm(inverse, axis=1) > 1
+    unobserved = (is_free | is_weak).reshape(-1, 2).any(axis=1)
+    assert (is_weak & ~is_free).any()
     result = rbj.simulate(grid_problem(grid, readings.take(kept), 6, 0, partial=True), cost="wls")
     assert list(np.isnan(result.points[:, 0])) == list(unobserved) and 5 < unobserved.sum() < 100
     assert result.points[~unobserved] == pytest.approx(

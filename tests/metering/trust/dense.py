@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import linalg
 
-from launcher.problems.fit import outlier_threshold
+from agents.numerics.normalised_residuals import outlier_threshold
 
 
 def jacobian(model, x):

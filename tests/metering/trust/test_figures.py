@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 
 import rbj
+from agents.numerics.normalised_residuals import outlier_threshold
 from launcher.grid.model import Meter
 from launcher.inputs.formats.detection import load_grid
 from launcher.inputs.meters.meter_table import locate
 from launcher.inputs.meters.readings import true_values
 from launcher.inputs.synthetic.synthetic_readings import synthesise
-from launcher.problems.fit import outlier_threshold
 from launcher.problems.grids.snapshot import grid_problem
 from tests.metering.small_case import BUSES, LINES, at, bus, exact, line, load, write_case
 from tests.metering.trust import dense

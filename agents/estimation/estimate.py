@@ -1,0 +1,92 @@
+"""What one area knows so far of a batch of frames. The stages fill it in.
+
+A snapshot is a batch of one frame. Frames never depend on each other, so a frame gets the very
+result that a snapshot of its readings would.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from agents.arrays import Flags, Floats, Ints
+from agents.equations.metering import Metering
+from agents.estimation.assessment import LeastSquaresFit
+from agents.estimation.elimination_plan import EliminationPlan
+from agents.estimation.newton import Iterates
+from agents.models.objective import without
+from agents.models.protocol import Model
+from agents.numerics.penalties import LEAST_SQUARES
+from agents.tree.conversation import Conversation
+
+
+class Estimate:
+    """Each array has a row for each frame. With no `metering`, the model holds the readings."""
+
+    plan: EliminationPlan
+
+    def __init__(
+        self,
+        talk: Conversation,
+        model: Model,
+        start: Floats,
+        own: int,
+        metering: Metering | None = None,
+        readings: Floats | None = None,
+    ) -> None:
+        self.talk, self.model, self.start, self.own = talk, model, start[: model.size], own
+        self.metering, self.readings = metering, np.zeros((1, 0)) if readings is None else readings
+        self.rows = model.own_rows if metering is None else metering.rows(model, self.readings)
+        frames = len(self.readings)
+        self.state = Iterates.at(self.start, frames)
+        # That of the last steps.
+        self.penalty = LEAST_SQUARES
+        # From `islands`. For each variable: a number for its island, and whether a current is
+        # metered there.
+        self.islands: Floats = np.zeros((1, model.size))
+        self.has_currents: Flags = np.zeros((1, model.size), bool)
+        # From `observability`: how many rows it left out, and the own variables that get no value.
+        # Without that stage, the variances at the estimate decide.
+        self.is_analysed = False
+        self.dropped = np.zeros(frames, np.int64)
+        self.undetermined = np.zeros((frames, own), bool)
+        # From `bad_data`. Scores are the squares of the normalised residuals.
+        self.flagged: Flags = np.zeros(self.rows.values.shape, bool)
+        self.scores = np.zeros(self.rows.values.shape)
+        self.variances, self.covariances = np.zeros((2, frames, own))
+        self.chi_squares, self.freedoms, self.thresholds = np.zeros((3, frames))
+        # The frame, a flagged row of the whole problem, and a row that could be bad in its place.
+        self.rivals = np.zeros((0, 3), np.int64)
+        # Of the frames that were assessed last.
+        self.fit: LeastSquaresFit | None = None
+        # At the estimate, if the stage that found it has them at hand.
+        self.residuals: Floats | None = None
+
+    @property
+    def frames(self) -> Ints:
+        """Those that have not failed."""
+        return np.flatnonzero(~self.state.failed)
+
+    @property
+    def present(self) -> Flags:
+        return np.broadcast_to(np.isfinite(self.rows.sigmas), self.flagged.shape)
+
+    @property
+    def counted(self) -> Flags:
+        """The rows of a snapshot. That has one voltage where a frame has a closed switch."""
+        counted = np.isfinite(self.rows.sigmas)
+        if self.metering is not None:
+            counted[:, self.metering.tie_rows] = False
+        return np.broadcast_to(counted, self.flagged.shape)
+
+    @property
+    def held(self) -> Flags:
+        held = False if self.rows.held is None else self.rows.held
+        return np.broadcast_to(held, self.state.z.shape)
+
+    def leave_out(self, rows: Flags) -> None:
+        self.rows = without(self.rows, rows)
+
+    def hold(self, variables: Flags) -> None:
+        """Keep these where they are, as the reference of their island."""
+        if variables.any():
+            self.rows = replace(self.rows, held=self.held | variables)
