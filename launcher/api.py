@@ -43,27 +43,23 @@ def launch(
     `timeout_s` and `verify`. A run folder is written only if `out` names one, and it holds
     `report.html` unless `report` is false.
     """
-    outlets = _outlets(options)
-    job, interrupted = _job(problem, options), threading.Event()
+    request, interrupted = _Request(problem, out, report, options), threading.Event()
     # A thread of its own has an event loop of its own, whatever the caller's is doing.
-    with contextlib.closing(LocalBackend()) as backend, ThreadPoolExecutor(1) as pool:
+    with ThreadPoolExecutor(1) as pool:
         try:
-            running = _shown_run(job, backend, _path(out), outlets, interrupted.is_set)
-            result = pool.submit(asyncio.run, running).result()
+            result = pool.submit(asyncio.run, request.run(Audience(), interrupted.is_set)).result()
         finally:
             interrupted.set()
-    return _reported(result, report)
+    return request.reported(result)
 
 
 async def launch_async(
     problem: Problem, *, out: Path | str | None = None, report: bool = True, **options: Any
 ) -> Result:
     """`launch`, to be awaited. Cancelling it ends the agents."""
-    outlets = _outlets(options)
-    job = _job(problem, options)
-    with contextlib.closing(LocalBackend()) as backend:
-        result = await _shown_run(job, backend, _path(out), outlets)
-    return await asyncio.to_thread(_reported, result, report)
+    request = _Request(problem, out, report, options)
+    result = await request.run(Audience(), lambda: False)
+    return await asyncio.to_thread(request.reported, result)
 
 
 def simulate(
@@ -76,14 +72,13 @@ def simulate(
     **options: Any,
 ) -> Result:
     """Solve in this process, on virtual time. It takes the same `options` as `launch`."""
-    outlets = _outlets(options)
-    job = _job(problem, options)
-    with open_displays(job, outlets, _warn) as displays:
+    request = _Request(problem, out, report, options)
+    with open_displays(request.job, request.outlets, _warn) as displays:
         audience = Audience(displays.frame_observers)
         result = simulator.simulate(
-            job, rounds, wake_spread, _path(out), displays.observers, audience=audience
+            request.job, rounds, wake_spread, request.out, displays.observers, audience=audience
         )
-    return _reported(result, report)
+    return request.reported(result)
 
 
 def track(
@@ -101,11 +96,10 @@ def track(
     `wait_ms`, `record_every`, `dashboard`, `publish` and `metrics`. Closing the iterator ends
     the agents.
     """
-    outlets = _outlets(options)
-    job = _tracking_job(problem, series, options)
+    request = _Request(problem, out, report, _with_series(options, series))
 
     def frames() -> Generator[Frame, None, None]:
-        with _stream(job, _path(out), report, outlets) as stream:
+        with contextlib.closing(FrameStream(request.track)) as stream:
             while (block := stream.next_frames()) is not None:
                 yield from block
 
@@ -123,16 +117,13 @@ async def track_async(
     """`track`, for `async for`. Its `series` may be an asynchronous iterable too."""
     if isinstance(series, AsyncIterable):
         series = _awaited(aiter(series), asyncio.get_running_loop())
-    stack = contextlib.ExitStack()
+    stream = FrameStream(_Request(problem, out, report, _with_series(options, series)).track)
     try:
-        outlets = _outlets(options)
-        job = _tracking_job(problem, series, options)
-        stream = stack.enter_context(_stream(job, _path(out), report, outlets))
         while (block := await asyncio.to_thread(stream.next_frames)) is not None:
             for frame in block:
                 yield frame
     finally:
-        await asyncio.to_thread(stack.close)
+        await asyncio.to_thread(stream.close)
 
 
 def _awaited(items: AsyncIterator[Any], loop: asyncio.AbstractEventLoop) -> Iterator[Any]:
@@ -145,63 +136,52 @@ def _awaited(items: AsyncIterator[Any], loop: asyncio.AbstractEventLoop) -> Iter
         yield item
 
 
-def _tracking_job(problem: Problem, series: Any, options: dict[str, Any]) -> Job:
+def _with_series(options: dict[str, Any], series: Any) -> dict[str, Any]:
     if series is None and not options.get("live"):
         raise InputError("give a series to track, or live=True")
-    return _job(problem, options | {"series": series})
+    return options | {"series": series}
 
 
-@contextlib.contextmanager
-def _stream(job: Job, out: Path | None, report: bool, outlets: Outlets) -> Iterator[FrameStream]:
-    async def running(audience: Audience, is_stopped: Callable[[], bool]) -> Result:
-        with contextlib.closing(LocalBackend()) as backend:
-            result = await _shown_run(job, backend, out, outlets, is_stopped, audience)
-        _reported(result, report)
+class _Request:
+    """A call's arguments, checked and made into a job."""
+
+    def __init__(
+        self, problem: Problem, out: Path | str | None, report: bool, options: dict[str, Any]
+    ) -> None:
+        given = {name: options.pop(name, None) for name in ("dashboard", "publish", "metrics")}
+        # A port may be a number.
+        self.outlets = Outlets(**{name: str(x) for name, x in given.items() if x is not None})
+        self.job = _job(problem, options)
+        self.out, self._wants_report = None if out is None else Path(out), report
+
+    async def run(self, audience: Audience, is_stopped: Callable[[], bool]) -> Result:
+        with contextlib.closing(LocalBackend()) as backend, contextlib.ExitStack() as stack:
+            shown = stack.enter_context(open_displays(self.job, self.outlets, _warn))
+            audience = Audience([*shown.frame_observers, *audience.observers], audience.is_full)
+            result = await run(self.job, backend, self.out, shown.observers, is_stopped, audience)
+            await asyncio.to_thread(stack.pop_all().close)  # a broker may take some seconds
+        return result
+
+    async def track(self, audience: Audience, is_stopped: Callable[[], bool]) -> Result:
+        result = self.reported(await self.run(audience, is_stopped))
         if result.is_cut_short and not is_stopped():
             raise RuntimeError(f"tracking ended early: {result.reason}")
         return result
 
-    with contextlib.closing(FrameStream(running)) as stream:
-        yield stream
+    def reported(self, result: Result) -> Result:
+        """A report that cannot be written is no reason to lose the result."""
+        if self._wants_report and result.folder is not None:
+            try:
+                from launcher.outputs.report import write_report
 
-
-async def _shown_run(
-    job: Job,
-    backend: LocalBackend,
-    out: Path | None,
-    outlets: Outlets,
-    is_stopped: Callable[[], bool] = lambda: False,
-    audience: Audience | None = None,
-) -> Result:
-    audience = audience or Audience()
-    with contextlib.ExitStack() as stack:
-        displays = stack.enter_context(open_displays(job, outlets, _warn))
-        audience = Audience([*displays.frame_observers, *audience.observers], audience.is_full)
-        result = await run(job, backend, out, displays.observers, is_stopped, audience)
-        await asyncio.to_thread(stack.pop_all().close)  # a broker may take some seconds
-    return result
-
-
-def _outlets(options: dict[str, Any]) -> Outlets:
-    """Taken out of the options. A port may be a number."""
-    given = {name: options.pop(name, None) for name in ("dashboard", "publish", "metrics")}
-    return Outlets(**{name: str(value) for name, value in given.items() if value is not None})
+                write_report(result.folder)
+            except Exception as error:
+                warnings.warn(f"no report was written: {error}", RuntimeWarning, stacklevel=3)
+        return result
 
 
 def _warn(text: str) -> None:
     warnings.warn(text, RuntimeWarning, stacklevel=2)
-
-
-def _reported(result: Result, wanted: bool) -> Result:
-    """A report that cannot be written is no reason to lose the result."""
-    if wanted and result.folder is not None:
-        try:
-            from launcher.outputs.report import write_report
-
-            write_report(result.folder)
-        except Exception as error:
-            warnings.warn(f"no report was written: {error}", RuntimeWarning, stacklevel=3)
-    return result
 
 
 def _job(problem: Problem, options: dict[str, Any]) -> Job:
@@ -212,7 +192,3 @@ def _job(problem: Problem, options: dict[str, Any]) -> Job:
     series = options.pop("series", None)
     path = Path(series) if isinstance(series, str | os.PathLike) else None
     return job_for(problem, Settings.of(problem.built_in, series=path, **options), series=series)
-
-
-def _path(out: Path | str | None) -> Path | None:
-    return None if out is None else Path(out)

@@ -220,17 +220,9 @@ class Flags:
         from launcher.job.tracking import job_for
         from launcher.problems.loading.problems import load_problem
 
-        problem = load_problem(
-            self.topology,
-            self.measurements,
-            self.areas,
-            self.seed,
-            self.zero_injections,
-            partial=self.partial,
-            pseudo=self.pseudo,
-            three_phase=self.three_phase,
-            tracking=self.live or self.series is not None,
-        )
+        loading = {name: getattr(self, name) for name in LOADING}
+        tracking = self.live or self.series is not None
+        problem = load_problem(**loading, seed=self.seed, tracking=tracking)
         return job_for(problem, self.settings(problem.built_in), run)
 
 

@@ -95,7 +95,7 @@ def synth(
     from launcher.files.tables import write_table
     from launcher.inputs.formats.detection import load_grid
     from launcher.inputs.meters.meter_ids import as_meters
-    from launcher.inputs.synthetic.moving_readings import moving_readings
+    from launcher.inputs.synthetic.moving_readings import MovingReadings
     from launcher.inputs.synthetic.synthetic_readings import synthesise
     from launcher.outputs.results.synthetic_series import write_series
     from launcher.problems.grids.subject import voltage_table
@@ -114,6 +114,6 @@ def synth(
     say(f"Wrote the true state to {out}/truth.csv")
     if frames is not None:
         # The σ values have been scaled by --noise already.
-        moving = moving_readings(grid, readings, seed, float(noise > 0), corrupt)
+        moving = MovingReadings(grid, readings, seed, float(noise > 0), corrupt)
         write_series(out, grid, ids, moving, frames, rate or 1.0)
         say(f"Wrote {frames:,} frames to {out}/readings.csv, and their states to {out}/truths.csv")

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 MISSING = {"", "nan", "+nan", "-nan", "na", "n/a", "#n/a", "null"}
 PLAIN = re.compile(r"[+-]?(\d+([.,]\d*)?|[.,]\d+)([eE][+-]?\d+)?", re.ASCII)
@@ -24,25 +24,18 @@ def decimal_marks(cells: Iterable[str]) -> set[str]:
     return marks
 
 
-def is_decimal(mark: str, marks: set[str], delimiter: str) -> bool:
-    """Whether the mark in 1,234 or 1.234 is a decimal mark, in a file whose numbers use `marks`."""
-    if mark == ".":
-        return "," not in marks
-    return marks == {","} or (not marks and delimiter == ";")
+def parse_number(cell: str, marks: Callable[[], set[str]], delimiter: str) -> float | None:
+    """A finite number, or None for a missing one. A lone comma or point is the decimal mark.
 
-
-def two_ways(cell: str) -> str:
-    """The complaint about a number such as 1,234."""
-    return (
-        f"could be {cell.replace(',', '.')} or {cell.replace(cell[-4], '')}; use one decimal mark"
-        " throughout the file, and no thousands separator"
-    )
-
-
-def parse_number(cell: str) -> float | None:
-    """A finite number, or None for a missing one. A lone comma or point is the decimal mark."""
+    `marks` gives the decimal marks of the rest of the file, and is asked only about 1,234 or 1.234.
+    """
     if cell.casefold() in MISSING:
         return None
+    if TWO_WAYS.fullmatch(cell) and not _is_decimal(cell[-4], marks(), delimiter):
+        raise ValueError(
+            f"could be {cell.replace(',', '.')} or {cell.replace(cell[-4], '')}; use one decimal"
+            " mark throughout the file, and no thousands separator"
+        )
     if not PLAIN.fullmatch(cell):
         grouped = GROUPED.fullmatch(cell)
         if not grouped:
@@ -52,3 +45,9 @@ def parse_number(cell: str) -> float | None:
     if not math.isfinite(number):
         raise ValueError("is too large")
     return number
+
+
+def _is_decimal(mark: str, marks: set[str], delimiter: str) -> bool:
+    if mark == ".":
+        return "," not in marks
+    return marks == {","} or (not marks and delimiter == ";")

@@ -17,11 +17,8 @@ from launcher.files.atomic import write_atomically
 from launcher.files.errors import InputError
 from launcher.files.numbers import (
     PLAIN,
-    TWO_WAYS,
     decimal_marks,
-    is_decimal,
     parse_number,
-    two_ways,
 )
 from launcher.files.text import listed, read_text, shown, suggestion
 
@@ -47,13 +44,12 @@ class _Sheet:
     records: list[list[str]] = field(default_factory=list)
     _marks: dict[str, set[str]] = field(default_factory=dict)
 
-    def is_decimal(self, mark: str, column: str) -> bool:
-        """Whether the rest of the file shows that the mark in 1,234 or 1.234 is a decimal mark."""
+    def marks(self, column: str) -> set[str]:
+        """The decimal marks of the column, or if it shows none, of the whole file."""
         if not self._marks:
             for name, place in self.places.items():
                 self._marks[name] = decimal_marks(_signed(row[place]) for row in self.records)
-        marks = self._marks[column] or set().union(*self._marks.values())
-        return is_decimal(mark, marks, self.delimiter)
+        return self._marks[column] or set().union(*self._marks.values())
 
 
 @dataclass(slots=True, eq=False)
@@ -71,13 +67,11 @@ class Row:
     def number(self, column: str) -> float | None:
         """A finite number, or None if the cell is empty or NaN."""
         cell, sheet = _signed(self.text(column)), self._sheet
-        if TWO_WAYS.fullmatch(cell) and not sheet.is_decimal(cell[-4], column):
-            raise self.error(f"{column} {shown(cell)} {two_ways(cell)}")
         overlong = len(self._cells) > sheet.width and sheet.delimiter == ","
         if overlong and not any("." in other for other in self._cells):
             raise self.error(too_many_cells(self._cells, sheet.width, sheet.delimiter))
         try:
-            return parse_number(cell)
+            return parse_number(cell, lambda: sheet.marks(column), sheet.delimiter)
         except ValueError as error:
             raise self.error(f"{column} {shown(cell)} {error}") from None
 

@@ -42,8 +42,22 @@ class Buses:
     base_kv: Floats | None = None
 
     @property
-    def base_volts(self) -> Floats | None:
-        return None if self.base_kv is None else self.base_kv * (1000 / np.sqrt(3))
+    def sources(self) -> Ints:
+        """The buses that energise an island, the slack ones first."""
+        return np.concatenate([np.flatnonzero(self.slack), np.flatnonzero(self.held & ~self.slack)])
+
+    def terminals(self, nodes: Ints, phases: int = 1) -> Terminals:
+        """With three phases, each bus becomes three in a row."""
+        volts = None if self.base_kv is None else self.base_kv.repeat(phases) * (1000 / np.sqrt(3))
+        return Terminals(
+            buses=np.array(self.labels, object).repeat(phases).tolist(),
+            nodes=nodes,
+            passive=self.passive.repeat(phases),
+            phases=None if phases == 1 else ["a", "b", "c"] * len(self.labels),
+            shunts=self.shunts.repeat(phases),
+            injections=self.injections if phases == 1 else None,
+            base_volts=volts,
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,12 +89,18 @@ def build_grid(
     pairs = nodes[branches.buses]
     in_service = branches.in_service & (pairs != DEAD).all(axis=1)
     carrying = np.flatnonzero(in_service & ~branches.switches)
-    currents = _end_currents(branches, pairs, carrying, size)
+    ends = BranchEnds(
+        terminals=branches.buses.ravel(),
+        far_terminals=branches.buses[:, ::-1].ravel(),
+        circuits=_circuits(branches.buses),
+        currents=_end_currents(branches, pairs, carrying, size),
+        in_service=in_service.repeat(2),
+    )
     shunts = buses.shunts.copy()
     for side in branches.buses[branches.switches].T:
         np.add.at(shunts, side, 0.5j * branches.charging[branches.switches])
     gather = sparse.csr_array((np.ones(len(live)), (nodes[live], live)), (size, len(nodes)))
-    admittance = gather[:, branches.buses.ravel()] @ currents
+    admittance = gather[:, ends.terminals] @ ends.currents
     admittance += sparse.diags_array(np.asarray(gather @ shunts))
     start_angles = no_load_angles(
         size,
@@ -93,21 +113,8 @@ def build_grid(
     return Grid(
         name=name,
         base_mva=base_mva,
-        terminals=Terminals(
-            buses.labels,
-            nodes,
-            buses.passive,
-            shunts=shunts,
-            base_volts=buses.base_volts,
-            injections=buses.injections,
-        ),
-        ends=BranchEnds(
-            terminals=branches.buses.ravel(),
-            far_terminals=branches.buses[:, ::-1].ravel(),
-            circuits=_circuits(branches.buses),
-            currents=currents,
-            in_service=in_service.repeat(2),
-        ),
+        terminals=replace(buses, shunts=shunts).terminals(nodes),
+        ends=ends,
         admittance=admittance,
         references=nodes[reference_buses],
         start_angles=start_angles,
@@ -135,17 +142,14 @@ def _controls(
         return build_grid(name, base_mva, buses, changed, path)
 
     bare = np.abs(branches.impedances) < NO_IMPEDANCE
-    sources = np.concatenate(
-        [np.flatnonzero(buses.slack), np.flatnonzero(buses.held & ~buses.slack)]
-    )
     ratios = np.column_stack([branches.ratios, np.ones(len(bare))])
     return Controls(
         branches=np.arange(len(bare)).repeat(2),
         closed=branches.in_service.repeat(2),
         taps=np.where(bare[:, None], np.nan, ratios).ravel(),
         ideal=branches.ideal.repeat(2),
-        sources=sources,
-        angles=np.angle(buses.voltages[sources]),
+        sources=buses.sources,
+        angles=np.angle(buses.voltages[buses.sources]),
         rebuild=rebuild,
         lone_sources=False,
     )
@@ -156,10 +160,9 @@ def _find_nodes(buses: Buses, branches: Branches, path: Path | None) -> tuple[In
     count = len(buses.labels)
     islands = components(count, branches.buses[branches.in_service])
     joined = np.bincount(islands)[islands] > 1
-    sources = np.flatnonzero((buses.slack | buses.held) & joined)
+    sources = buses.sources[joined[buses.sources]]
     if not len(sources):
         raise InputError("no branch in service leads to a reference bus or a generator", path)
-    sources = sources[np.argsort(~buses.slack[sources], kind="stable")]
     return live_nodes(islands, components(count, branches.buses[branches.switches]), sources)
 
 

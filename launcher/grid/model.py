@@ -208,10 +208,18 @@ class Grid:
         return np.setdiff1d(np.arange(self.size), self.terminals.nodes)
 
 
-def components(size: int, pairs: Ints) -> Ints:
+def components(size: int, pairs: Ints | Sequence[Sequence[int]]) -> Ints:
     """Number from 0 the groups into which these pairs join `size` things."""
+    pairs = np.asarray(pairs, np.int64).reshape(-1, 2)
     graph = sparse.coo_array((np.ones(len(pairs)), (pairs[:, 0], pairs[:, 1])), (size, size))
     return connected_components(graph, directed=False)[1].astype(np.int64)
+
+
+def summed(matrix: sparse.csr_array, targets: Ints, count: int) -> sparse.csr_array:
+    """Add each row into the row that its target names, leaving out those with none."""
+    rows = np.flatnonzero(targets != DEAD)
+    adder = sparse.csr_array((np.ones(len(rows)), (targets[rows], rows)), (count, len(targets)))
+    return sparse.csr_array(adder @ matrix)
 
 
 def no_load_angles(

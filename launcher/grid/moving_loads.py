@@ -7,12 +7,11 @@ solves the network's equations to rounding, with no current where nothing is con
 from collections.abc import Callable
 
 import numpy as np
-from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from agents.arrays import Complexes, Flags, Floats, Ints
+from agents.arrays import Complexes, Flags, Floats
 from launcher.grid.model import DEAD, Grid
-from launcher.grid.powerflow import power_slopes
+from launcher.grid.powerflow import node_solver, power_slopes
 
 # All loads follow these waves together: their periods, and their heights as shares of the load.
 COMMON_PERIODS_S = np.array([86400, 1900, 47.0])
@@ -22,6 +21,7 @@ OWN_PERIODS_S, OWN_SWING = np.geomspace(10, 1000), 0.1
 # A weak grid gets lower waves, which move no voltage further than this.
 MOST_CHANGE_PU = 0.08
 NEWTON_STEPS = 3
+LEAK = 1e-10, 1e-14
 
 # From nodes × frames of changes in load, as shares, to nodes × frames of voltages.
 Flow = Callable[[Floats], Complexes]
@@ -60,7 +60,7 @@ def _constant_powers(grid: Grid, fixed: Flags, loaded: Flags) -> Flow:
     slopes = power_slopes(admittance, grid.state, currents[:, 0])
     solve = splu(slopes[free][:, free].tocsc()).solve
     idle = np.flatnonzero(~loaded & ~fixed)
-    idle_rows, settle = admittance[idle], _solver(admittance, idle)
+    idle_rows, settle = admittance[idle], node_solver(admittance, idle, *LEAK)
 
     def flow(changes: Floats) -> Complexes:
         polar = np.concatenate([np.angle(state), np.abs(state)]).repeat(changes.shape[1], 1)
@@ -80,7 +80,7 @@ def _constant_currents(grid: Grid, fixed: Flags, loaded: Flags) -> Flow:
     """All the currents of a bus move alike, so those of a delta or a neutral still add up."""
     free = np.flatnonzero(~fixed)
     currents = np.where(loaded, np.asarray(grid.admittance @ grid.state), 0j)[free, None]
-    solve = _solver(grid.admittance, free)
+    solve = node_solver(grid.admittance, free, *LEAK)
 
     def flow(changes: Floats) -> Complexes:
         voltages = grid.state[:, None].repeat(changes.shape[1], 1)
@@ -88,11 +88,3 @@ def _constant_currents(grid: Grid, fixed: Flags, loaded: Flags) -> Flow:
         return voltages
 
     return flow
-
-
-def _solver(admittance: sparse.csr_array, nodes: Ints) -> Callable[[Complexes], Complexes]:
-    """The voltages that these currents raise at the nodes, with all other nodes at 0."""
-    block = admittance[nodes][:, nodes]
-    # A section with no path to the ground needs a little leak, or the matrix is singular.
-    leak = sparse.diags_array(1e-10 + 1e-14 * np.abs(block.diagonal()))
-    return splu(sparse.csc_array(block + leak, dtype=complex)).solve

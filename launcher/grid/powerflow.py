@@ -1,12 +1,13 @@
 """Newton's power flow, which gives synthetic measurements their true state."""
 
+from collections.abc import Callable
 from typing import Literal
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from agents.arrays import Complexes, Flags, largest
+from agents.arrays import Complexes, Flags, Ints, largest
 
 MAX_ITERATIONS = 30
 # Convergence is quadratic, so the step after one of this size is lost in rounding.
@@ -76,3 +77,15 @@ def power_slopes(
         np.concatenate([columns, columns + size] * 2),
     )
     return sparse.csr_array((slopes, places), (2 * size, 2 * size))
+
+
+def node_solver(
+    admittance: sparse.csr_array, nodes: Ints, leak: float = 0.0, leak_share: float = 0.0
+) -> Callable[[Complexes], Complexes]:
+    """The voltages that currents raise at these nodes, with all other nodes at 0.
+
+    A section with no path to the ground needs a little leak, or the matrix is singular.
+    """
+    block = admittance[nodes][:, nodes]
+    leaks = sparse.diags_array(leak + leak_share * np.abs(block.diagonal()))
+    return splu(sparse.csc_array(block + leaks, dtype=complex)).solve

@@ -4,9 +4,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from launcher.inputs.series.batches import batch_path, batch_series
 from launcher.inputs.series.blocks import Series
-from launcher.inputs.series.opening import meters_in, open_for
+from launcher.inputs.series.opening import batch_path, batch_series, meters_in, open_for
 from launcher.job.settings import Settings
 from launcher.problems.grids.emulated_sources import with_emulated_sources
 from launcher.problems.grids.sources import check_sources, require_mqtt_if_used

@@ -12,7 +12,7 @@ from launcher.files.errors import InputError
 from launcher.inputs.formats.detection import load_grid
 from launcher.inputs.formats.matpower.case_file import read_case
 from launcher.inputs.formats.matpower.statements import read_workspace
-from launcher.problems.loading.grids import load_grid_problem
+from launcher.problems.loading.problems import load_problem
 from tests.metering.small_case import (
     BUSES,
     LINES,
@@ -129,7 +129,7 @@ def test_a_statement_that_is_not_understood_is_refused_by_line(tmp_path, stateme
 )
 def test_a_bad_table_gets_a_clear_message(tmp_path, changes, message):
     with pytest.raises(InputError, match=message):
-        load_grid_problem(write_case(tmp_path, **changes), None, None, 0)
+        load_problem(write_case(tmp_path, **changes), None, None, 0)
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
@@ -185,7 +185,7 @@ def test_any_damage_gives_a_problem_or_a_clear_error(tmp_path, damage):
     path = tmp_path / "any.m"
     path.write_text("\t".join(cells))
     with contextlib.suppress(InputError):
-        assert np.isfinite(load_grid_problem(str(path), None, 1, 0).start).all()
+        assert np.isfinite(load_problem(str(path), None, 1, 0).start).all()
 
 
 @SEEDED

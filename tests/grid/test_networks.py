@@ -10,7 +10,7 @@ from launcher.grid.model import DEAD
 from launcher.inputs.formats.detection import load_grid
 from launcher.inputs.synthetic.synthetic_readings import synthesise
 from launcher.problems.grids.snapshot import grid_problem
-from launcher.problems.loading.grids import load_grid_problem
+from launcher.problems.loading.problems import load_problem
 from tests.metering.small_case import (
     BUSES,
     LINES,
@@ -176,7 +176,7 @@ def test_dead_buses_are_marked_and_the_rest_estimated(tmp_path):
     assert result.estimate["status"] == ["isolated"] + ["estimated"] * 5 + ["isolated"] * 3
     assert {result.estimate[name][0] for name in ("area", "v_re", "v_im", "vm", "va")} == {None}
     assert "buses '9', '6', '7', '8'" in problem.notes[0]
-    assert run(load_grid_problem(case, None, 2, 0)).converged
+    assert run(load_problem(case, None, 2, 0)).converged
 
 
 def test_each_live_island_keeps_its_own_reference(tmp_path):

@@ -11,7 +11,7 @@ from launcher.inputs.meters.meter_table import locate
 from launcher.inputs.meters.readings import true_values
 from launcher.job.settings import Settings
 from launcher.job.tasks import make_job
-from launcher.problems.loading.grids import load_grid_problem
+from launcher.problems.loading.problems import load_problem
 from launcher.run.simulator import simulate
 
 SCADA = ("vm", "p", "q")
@@ -82,7 +82,7 @@ def write_meters(folder, rows):
 
 
 def load(folder, topology, rows, areas=2, **options):
-    return load_grid_problem(topology, write_meters(folder, rows), areas, 0, **options)
+    return load_problem(topology, write_meters(folder, rows), areas, 0, **options)
 
 
 def run(problem, rounds=1000, **settings):

@@ -11,7 +11,7 @@ from agents.numerics.normalised_residuals import outlier_threshold
 from launcher.files.errors import InputError
 from launcher.inputs.meters.readings import Kind
 from launcher.problems.fit import judge
-from launcher.problems.loading.grids import load_grid_problem
+from launcher.problems.loading.problems import load_problem
 from tests.metering.small_case import (
     BUSES,
     LINES,
@@ -118,7 +118,7 @@ def test_a_phase_in_a_single_phase_grid_is_refused(tmp_path, case):
     path = tmp_path / "phases.csv"
     path.write_text("type,bus,phase,value,sigma\nvm,1,b,1.0,0.01\n")
     with pytest.raises(InputError, match=r"line 2: .* the grid is single-phase"):
-        load_grid_problem(case, path, 1, 0)
+        load_problem(case, path, 1, 0)
 
 
 def test_an_empty_value_is_skipped_with_a_warning(tmp_path, case):
@@ -135,7 +135,7 @@ def test_a_spreadsheets_spelling_gives_the_same_estimate(tmp_path, case):
     lines = [f" {sigma};{value};x;{bus}.0; {kind.upper()}" for kind, bus, value, sigma, *_ in rows]
     text = "\r\n".join(["Meters", "Sigma;Value;Note;Bus;Type", *lines])
     path.write_text(text.replace(".", ","), "utf-16")
-    assert error(run(load_grid_problem(case, path, 2, 0)), case) < 1e-8
+    assert error(run(load_problem(case, path, 2, 0)), case) < 1e-8
 
 
 CELLS = st.sampled_from([*TYPES, *"123459", "", "-1", "1e308", "1e-14", "nan"]) | st.text(
@@ -156,7 +156,7 @@ ROWS = st.tuples(st.sampled_from(TYPES), BUS, NUMBERS, NUMBERS, st.just("") | BU
 def test_any_rows_give_a_problem_or_a_clear_error(tmp_path, case, rows, kept):
     path = write_meters(tmp_path, [["vm", 1, 1, 0.01], *rows, *exact(case, at(ALL))[-kept:]])
     with contextlib.suppress(InputError):
-        problem = load_grid_problem(case, path, 1, 0)
+        problem = load_problem(case, path, 1, 0)
         assert np.isfinite(problem.subject.fit(problem.start, True).residuals["residual"]).all()
 
 
@@ -200,7 +200,7 @@ def test_a_fit_is_not_called_good_where_a_sign_looks_wrong():
 def test_a_column_named_to_still_makes_a_flow(tmp_path, case, redundant):
     path = write_meters(tmp_path, redundant)
     path.write_text(path.read_text().replace("to_bus", "To"))
-    assert error(run(load_grid_problem(case, path, 2, 0)), case) < 1e-8
+    assert error(run(load_problem(case, path, 2, 0)), case) < 1e-8
 
 
 def test_live_readings_on_an_isolated_bus_point_to_the_switches(tmp_path, case):

@@ -9,7 +9,7 @@ from launcher.files.errors import InputError
 from launcher.inputs.formats.detection import load_grid
 from launcher.inputs.meters.readings import true_values
 from launcher.inputs.series.opening import open_series
-from launcher.inputs.synthetic.moving_readings import moving_readings
+from launcher.inputs.synthetic.moving_readings import MovingReadings
 from launcher.inputs.synthetic.synthetic_readings import synthesise
 from tests.support import ROOT
 
@@ -22,7 +22,7 @@ OPENDSS = ROOT / "tests" / "data" / "opendss"
 def test_loads_move_and_idle_buses_stay_idle(topology):
     grid = load_grid(str(topology))
     readings, _ = synthesise(grid, 0, "scada")
-    values, voltages = moving_readings(grid, readings, 0, noise=0).at(np.arange(20) * 4321.0)
+    values, voltages = MovingReadings(grid, readings, 0, noise=0).at(np.arange(20) * 4321.0)
     assert 1e-3 < np.abs(voltages - grid.state).max() < 0.15
     assert values[7] == pytest.approx(true_values(grid, readings, voltages[7]))
     currents, usual = (grid.admittance @ voltages.T).T, grid.admittance @ grid.state
@@ -39,8 +39,8 @@ def test_the_noise_is_as_the_sigmas_say_and_faulty_meters_stay_faulty():
     grid = load_grid("ieee123")
     readings, faulty = synthesise(grid, 1)
     seconds = 1.8e9 + np.arange(60) / 60
-    exact, _ = moving_readings(grid, readings, 1, noise=0).at(seconds)
-    errors = moving_readings(grid, readings, 1, faulty=faulty).at(seconds)[0] - exact
+    exact, _ = MovingReadings(grid, readings, 1, noise=0).at(seconds)
+    errors = MovingReadings(grid, readings, 1, noise=1, faulty=faulty).at(seconds)[0] - exact
     assert (errors / readings.sigmas)[:, ~faulty].std() == pytest.approx(1, abs=0.02)
     blunders = readings.values - true_values(grid, readings, grid.state)
     assert (np.abs(errors.mean(axis=0) - blunders) < readings.sigmas)[faulty].all()

@@ -6,7 +6,7 @@ import pytest
 from launcher.files.errors import InputError
 from launcher.job.central import WholeCost, solve_centrally
 from launcher.job.settings import Settings
-from launcher.problems.loading.grids import load_grid_problem
+from launcher.problems.loading.problems import load_problem
 from tests.metering.small_case import load, run
 from tests.support import REFERENCE, distance_from, read_csv, reference_problem
 
@@ -41,16 +41,16 @@ def test_only_a_built_in_or_synthetic_problem_has_a_truth():
 
 
 def test_the_feeder_has_its_own_areas_and_a_known_bus():
-    problem = load_grid_problem("ieee123", None, None, 0)
+    problem = load_problem("ieee123", None, None, 0)
     table = problem.subject.estimate(problem.start + 0.1)
     assert problem.built_in
     assert "synthetic" in problem.notes[0]
     assert (sorted(problem.parts), len(problem.start)) == (list(range(1, 14)), 244)
     assert [table[name][0] for name in ("bus", "area", "v_re", "v_im")] == ["149", 1, 1, 0]
-    assert (load_grid_problem("ieee123", None, 13, 5).owners == problem.owners).all()
-    assert len(load_grid_problem("ieee123", None, 122, 0).parts) == 122
+    assert (load_problem("ieee123", None, 13, 5).owners == problem.owners).all()
+    assert len(load_problem("ieee123", None, 122, 0).parts) == 122
     with pytest.raises(InputError, match="more areas than buses"):
-        load_grid_problem("ieee123", None, 123, 0)
+        load_problem("ieee123", None, 123, 0)
 
 
 @pytest.mark.parametrize("extra", [["v_re", 149, 1.002, 0.001], ["vm", 149, 1.002, 0.001]])

@@ -10,7 +10,7 @@ from launcher.files.errors import InputError
 from launcher.inputs.formats.detection import load_grid
 from launcher.inputs.meters.readings import true_values
 from launcher.inputs.synthetic.synthetic_readings import synthesise
-from launcher.problems.loading.grids import load_grid_problem
+from launcher.problems.loading.problems import load_problem
 from tests.metering.small_case import run, voltages
 from tests.support import CASES, REFERENCE, read_csv
 
@@ -45,7 +45,7 @@ def test_exact_files_give_back_their_truth(tmp_path, topology, kind, coverage):
     truth, rows = read_csv(tmp_path / "truth.csv"), read_csv(tmp_path / "measurements.csv")
     metered = {row["bus"] for row in rows if not row.get("to_bus")}
     assert len(metered) == pytest.approx(coverage * len(truth), abs=1.5)
-    result = run(load_grid_problem(topology, tmp_path / "measurements.csv", 4, 0))
+    result = run(load_problem(topology, tmp_path / "measurements.csv", 4, 0))
     wanted = {row["bus"]: complex(float(row["v_re"]), float(row["v_im"])) for row in truth}
     assert result.converged
     assert voltages(result) == pytest.approx(wanted, abs=1e-7)
@@ -59,7 +59,7 @@ def test_the_command_writes_what_a_run_would_make_and_never_overwrites(tmp_path)
     with pytest.raises(InputError, match="not empty"):
         CliRunner().invoke(app, [*flags, "--seed", "8"], catch_exceptions=False)
     written = [float(row["value"]) for row in read_csv(tmp_path / "measurements.csv")]
-    assert written == load_grid_problem("ieee123", None, None, 7).subject.readings.values.tolist()
+    assert written == load_problem("ieee123", None, None, 7).subject.readings.values.tolist()
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,7 @@ import time
 import numpy as np
 
 from agents.sources.live import LiveFeed
-from launcher.inputs.synthetic.moving_readings import moving_readings
+from launcher.inputs.synthetic.moving_readings import MovingReadings
 from launcher.inputs.synthetic.synthetic_readings import synthesise
 from launcher.job.settings import Settings
 from launcher.job.tracking import job_for
@@ -19,7 +19,7 @@ def test_each_area_reads_the_grid_of_this_moment_from_a_concentrator_of_its_own(
     problem = load_problem("ieee123", seed=3, tracking=True)
     job = job_for(problem, Settings(live=True, seed=3, rate_hz=50))
     meters = synthesise(job.tracked.grid, 3)[0]
-    exact = moving_readings(job.tracked.grid, meters, 3, noise=0)
+    exact = MovingReadings(job.tracked.grid, meters, 3, noise=0)
     with contextlib.closing(LocalEmulator(emulation_of(job, "127.0.0.1", 0))) as emulator:
         tasks = with_pmus_on_loopback(job, emulator.port).tasks
         for area in (1, 13):

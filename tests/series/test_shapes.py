@@ -160,7 +160,7 @@ def test_a_pipe_gives_its_frames_as_they_come(tmp_path):
     series = open_series(pipe, IDS)
     heard.set()
     assert [block.readings[0, 0] for block in series.blocks()] == [1.5, 2.5]
-    assert series.share_read is None
+    assert series.share_read() is None
     assert "no column for 'p:2-3', 'Süd'" in series.notes[0]
     feeder.join()
 
@@ -256,9 +256,9 @@ def test_a_longer_series_takes_no_more_memory(tmp_path, monkeypatch, row):
         (path := tmp_path / "many.csv").write_text(header + "".join(map(row.format, range(frames))))
         tracemalloc.start()
         series = open_series(path, IDS)
-        assert series.share_read < 0.5
+        assert series.share_read() < 0.5
         assert sum(len(block.times) for block in series.blocks()) == frames
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
-        assert series.share_read == 1
+        assert series.share_read() == 1
     assert peaks[1] < 1.3 * peaks[0]

@@ -22,9 +22,9 @@ from launcher.grid.model import (
     BranchEnds,
     Controls,
     Grid,
-    Terminals,
     components,
     no_load_angles,
+    summed,
 )
 
 
@@ -111,41 +111,26 @@ def assemble(
     """
     bus_nodes, reference_buses = _find_nodes(buses, elements, path)
     nodes = np.where(bus_nodes.repeat(phases) == DEAD, DEAD, _phases_of(bus_nodes, phases))
-    size, live = int(nodes.max()) + 1, nodes != DEAD
     ends = _ends(elements, nodes, phases)
-    carrying = np.flatnonzero(ends.in_service)
-    places = nodes[ends.terminals[carrying]], carrying
-    gather = sparse.csr_array((np.ones(len(carrying)), places), (size, len(ends.terminals)))
-    shunts = np.zeros(size, complex)
+    shunts, live = np.zeros(nodes.max() + 1, complex), nodes != DEAD
     np.add.at(shunts, nodes[live], buses.shunts.repeat(phases)[live])
-    admittance = sparse.csr_array(gather @ ends.currents + sparse.diags_array(shunts))
+    branches = summed(ends.currents, nodes[ends.terminals], len(shunts))
+    admittance = sparse.csr_array(branches + sparse.diags_array(shunts))
     angles = _angles_of(_start_angles(buses, elements, bus_nodes, reference_buses), phases)
+    build = partial(
+        assemble, name, base_mva, buses, path=path, phases=phases, power_flow=power_flow
+    )
     grid = Grid(
         name=name,
         base_mva=base_mva / phases,
-        terminals=Terminals(
-            buses=[label for label in buses.labels for _ in range(phases)],
-            nodes=nodes,
-            passive=buses.passive.repeat(phases),
-            phases=None if phases == 1 else ["a", "b", "c"] * len(buses.labels),
-            shunts=buses.shunts.repeat(phases),
-            injections=buses.injections if phases == 1 else None,
-            base_volts=None if buses.base_volts is None else buses.base_volts.repeat(phases),
-        ),
+        terminals=buses.terminals(nodes, phases),
         ends=ends,
         admittance=admittance,
         references=_phases_of(bus_nodes[reference_buses], phases),
         start_angles=angles,
         solve=partial(solve_buses, admittance, buses, nodes, reference_buses, angles, path),
         path=path,
-        controls=_controls(
-            buses,
-            elements,
-            phases,
-            partial(
-                assemble, name, base_mva, buses, path=path, phases=phases, power_flow=power_flow
-            ),
-        ),
+        controls=_controls(buses, elements, phases, build),
     )
     return grid if power_flow is None else replace(grid, solve=partial(power_flow, grid))
 
@@ -165,14 +150,13 @@ def _controls(
         )
         return build([_set(phases, *setting) for setting in settings])
 
-    sources = np.concatenate([np.flatnonzero(buses.slack), np.flatnonzero(buses.held)])
     return Controls(
         branches=np.arange(len(elements)).repeat(counts * phases),
         closed=np.array([port.closed for port in ports], bool).repeat(phases),
         taps=np.where(ideal.repeat(counts), np.nan, filed).repeat(phases),
         ideal=ideal.repeat(counts * phases),
-        sources=_phases_of(sources, phases),
-        angles=_angles_of(np.angle(buses.voltages[sources]), phases),
+        sources=_phases_of(buses.sources, phases),
+        angles=_angles_of(np.angle(buses.voltages[buses.sources]), phases),
         rebuild=rebuild,
     )
 
@@ -195,20 +179,17 @@ def _phases_of(numbers: Sequence[int] | Ints, phases: int) -> Ints:
     return np.add.outer(phases * np.asarray(numbers, np.int64), np.arange(phases)).ravel()
 
 
-def _joined(elements: Sequence[Element]) -> Ints:
-    pairs = [pair for element in elements for pair in pairwise(element.closed_buses)]
-    return np.array(pairs, np.int64).reshape(-1, 2)
+def _joined(elements: Sequence[Element]) -> list[tuple[int, int]]:
+    return [pair for element in elements for pair in pairwise(element.closed_buses)]
 
 
 def _find_nodes(buses: Buses, elements: Sequence[Element], path: Path) -> tuple[Ints, Ints]:
     """Each bus's node, and the reference bus of each live island."""
-    count = len(buses.labels)
-    islands = islands_of(count, elements)
-    sources = np.concatenate([np.flatnonzero(buses.slack), np.flatnonzero(buses.held)])
+    count, sources = len(buses.labels), buses.sources
     if not len(sources):
         raise InputError("no source or generator is in service, so nothing is energised", path)
     switches = [element for element in elements if element.admittance is None]
-    return live_nodes(islands, islands_of(count, switches), sources)
+    return live_nodes(islands_of(count, elements), islands_of(count, switches), sources)
 
 
 def islands_of(count: int, elements: Sequence[Element]) -> Ints:

@@ -100,16 +100,20 @@ def sigma_of(row: Row) -> float:
     return sigma
 
 
-def places(spots: Sequence[int | str], limit: int = 5) -> str:
+def places(spots: Sequence[int | str]) -> str:
     """Such as "lines 4, 9 and 12 more"."""
     noun = "" if isinstance(spots[0], str) else "line " if len(spots) == 1 else "lines "
-    return noun + first_few(list(dict.fromkeys(spots)), limit)
+    return noun + first_few(list(dict.fromkeys(spots)), 5)
 
 
 def meter_error(meter: Meter, cause: str, path: Path | None) -> InputError:
     if isinstance(meter.place, int):
         return InputError(cause, path, meter.place)
     return InputError(f"{meter.place}: {cause}" if meter.place else cause, path)
+
+
+def between(meter: Meter) -> str:
+    return f"bus {shown(meter.bus)} to bus {shown(meter.to_bus)}"
 
 
 def locate(grid: Grid, meters: Sequence[Meter], path: Path | None) -> Readings:
@@ -206,26 +210,36 @@ class Directory:
         others = self.grid.other_names
         return [name for bus in self.terminals for name in (bus, *others.get(bus, ()))]
 
+    def on_circuit(self, meter: Meter, ends: list[int]) -> list[int]:
+        """Of the ends between the meter's two buses, those on the circuit that it names, if any."""
+        if not ends:
+            in_phase = f" in phase {shown(meter.phase)}" if meter.phase else ""
+            raise InputError(f"no branch joins {between(meter)}{in_phase}")
+        if not meter.circuit:
+            return ends
+        circuits, key = self.grid.ends.circuits, name_key(meter.circuit)
+        if chosen := [end for end in ends if key in self.keys_of(circuits[end])]:
+            return chosen
+        cause = f"no circuit {shown(meter.circuit)} joins {between(meter)}"
+        raise InputError(f"{cause}; there are: {self._circuits(ends)}")
+
+    def ambiguity(self, meter: Meter, count: int, ends: list[int]) -> InputError:
+        names = self._circuits(ends)
+        return InputError(f"{count} branches join {between(meter)}; give a circuit: {names}")
+
+    def _circuits(self, ends: list[int]) -> str:
+        return listed(list(dict.fromkeys(self.grid.ends.circuits[end] for end in ends)))
+
     def _end(self, meter: Meter, terminal: int) -> int:
-        ends = self._ends.get((terminal, self.bus(meter.to_bus)), [])
-        circuits = self.grid.ends.circuits
-        if meter.circuit:
-            chosen = [end for end in ends if name_key(meter.circuit) in self.keys_of(circuits[end])]
-        else:
+        ends = self.on_circuit(meter, self._ends.get((terminal, self.bus(meter.to_bus)), []))
+        if not meter.circuit:
             chosen = [end for end in ends if self.filed.ends.in_service[end]]
             chosen = chosen or [end for end in ends if self.grid.ends.in_service[end]] or ends[:1]
             # A coupler beside a line is metered only by its circuit.
-            chosen = [end for end in chosen if not self.filed.ends.couplers[end]] or chosen
-        if len(chosen) == 1:
-            return chosen[0]
-        between = f"bus {shown(meter.bus)} to bus {shown(meter.to_bus)}"
-        if not ends:
-            in_phase = f" in phase {shown(meter.phase)}" if meter.phase else ""
-            raise InputError(f"no branch joins {between}{in_phase}")
-        names = listed([circuits[end] for end in chosen or ends])
-        if chosen:
-            raise InputError(f"{len(chosen)} branches join {between}; give a circuit: {names}")
-        raise InputError(f"no circuit {shown(meter.circuit)} joins {between}; there are: {names}")
+            ends = [end for end in chosen if not self.filed.ends.couplers[end]] or chosen
+        if len(ends) > 1:
+            raise self.ambiguity(meter, len(ends), ends)
+        return ends[0]
 
     def _check_end(self, meter: Meter, kind: Kind, end: int) -> None:
         ends = self.grid.ends
@@ -234,7 +248,6 @@ class Directory:
             return
         if kind != Kind.ia and abs(meter.value) > IDLE_SIGMAS * meter.sigma:
             raise InputError(
-                f"the branch from bus {shown(meter.bus)} to bus {shown(meter.to_bus)} is out of"
-                f" service in the grid file, yet its {kind.name} reads {meter.value:g}; correct the"
-                " one or the other"
+                f"the branch from {between(meter)} is out of service in the grid file, yet its"
+                f" {kind.name} reads {meter.value:g}; correct the one or the other"
             )

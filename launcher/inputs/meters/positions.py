@@ -11,11 +11,10 @@ from agents.arrays import Ints, group
 from agents.equations.terms import LEAST_TAP, is_tap
 from launcher.files.errors import InputError
 from launcher.files.names import name_key
-from launcher.files.text import listed, shown
 from launcher.grid.controls import controls_of, edited
 from launcher.grid.model import Grid, Meter
 from launcher.inputs.meters.conductor_pairs import find_conductors
-from launcher.inputs.meters.meter_table import Directory, is_position, meter_error, places
+from launcher.inputs.meters.meter_table import Directory, between, is_position, meter_error, places
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,38 +131,26 @@ class _Finder:
         self, meter: Meter, bus: str, far: str, terminal: int | None, is_status: bool
     ) -> list[int]:
         """The one branch between the buses in each phase, or in the phase that is named."""
-        terminals, circuits = self.grid.ends.terminals, self.grid.ends.circuits
-        between = f"bus {shown(meter.bus)} to bus {shown(meter.to_bus)}"
-        ends = [
+        terminals = self.grid.ends.terminals
+        joining = [
             end
             for end in self.ends_at[bus]
             if (bus != far or self._is_to_itself(end))
             and far in self.buses[self._mates(end)]
             and terminal in (None, terminals[end])
         ]
-        if not ends:
-            in_phase = f" in phase {shown(meter.phase)}" if meter.phase else ""
-            raise InputError(f"no branch joins {between}{in_phase}")
-        names = listed(list(dict.fromkeys(circuits[end] for end in ends)))
-        if meter.circuit:
-            ends = [
-                end
-                for end in ends
-                if name_key(meter.circuit) in self.directory.keys_of(circuits[end])
-            ]
-            if not ends:
-                raise InputError(
-                    f"no circuit {shown(meter.circuit)} joins {between}; there are: {names}"
-                )
+        ends = self.directory.on_circuit(meter, joining)
         if not is_status:
             ends = [end for end in ends if not np.isnan(self.controls.taps[end])]
             if not ends:
-                raise InputError(f"the branch from {between} has no winding whose tap can be set")
+                raise InputError(
+                    f"the branch from {between(meter)} has no winding whose tap can be set"
+                )
         branches = list(dict.fromkeys(self.controls.branches[ends].tolist()))
         # The units of a bank may share a neutral, but each has a phase to itself.
         shared = np.bincount(terminals[ends])[terminals[ends]] > 1
         if set(self.controls.branches[ends][~shared]) != set(branches):
-            raise InputError(f"{len(branches)} branches join {between}; give a circuit: {names}")
+            raise self.directory.ambiguity(meter, len(branches), joining)
         return branches
 
     def _conductor(self, ends: Ints, terminal: int) -> Ints:

@@ -1,8 +1,8 @@
 """What every kind of series gives."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from dataclasses import dataclass, field
+from typing import Any
 
 from agents.arrays import Floats
 
@@ -26,30 +26,22 @@ class Series:
     """Can be read once. Bad input raises `InputError` when its turn comes."""
 
     _blocks: Iterator[Block]
-    _share: Callable[[], float | None] = lambda: None
+    # How much of the series the blocks given so far hold, if that is known.
+    share_read: Callable[[], float | None] = lambda: None
     # Things that the user should know about how it was read. Reading may add more.
     notes: list[str] = field(default_factory=list)
-    _frames_given: int = 0
+    frames_given: int = 0
 
     def blocks(self) -> Iterator[Block]:
         for block in self._blocks:
-            self._frames_given += len(block.times)
+            self.frames_given += len(block.times)
             yield block
-
-    def scaled(self, scales: Floats) -> Self:
-        blocks = (replace(block, readings=block.readings * scales) for block in self._blocks)
-        return replace(self, _blocks=blocks)
-
-    @property
-    def share_read(self) -> float | None:
-        """How much of the series the blocks given so far hold, if that is known."""
-        return self._share()
 
     @property
     def frames_expected(self) -> int | None:
         """How many frames the whole series seems to have, by what has been read of it."""
-        share = self.share_read
-        return round(self._frames_given / share) if share and self._frames_given else None
+        share = self.share_read()
+        return round(self.frames_given / share) if share and self.frames_given else None
 
 
 def frames_in_block(meters: int) -> int:

@@ -52,16 +52,13 @@ class CsvSheet:
         self.header_text = lines[found.line - 1]
         self.headings = [cell_text(cell) for cell in found.cells]
         self.numbers = NumberCells(self.delimiter)
-        self._first_lines = lines[found.line :]
-
-    @property
-    def share_read(self) -> float | None:
-        return self._stream.share_read
+        self._first_lines, self.share_read = lines[found.line :], self._stream.share_read
 
     def pages(self) -> Iterator["CsvPage"]:
         line, started = self._header_line + 1, False
         later = (text[:-1].split("\n") for text in self._texts)
         for lines in chain([self._first_lines], later):
+            self.share_read = self._stream.share_read
             # Rows of units or descriptions may stand between the header and the first time.
             while lines and not started and not (started := self._has_data(lines[0])):
                 line += 1

@@ -9,7 +9,7 @@ import msgspec
 import numpy as np
 
 from agents.arrays import Floats
-from launcher.files.numbers import TWO_WAYS, decimal_marks, is_decimal, parse_number, two_ways
+from launcher.files.numbers import decimal_marks, parse_number
 
 # JSON has no NaN, so this stands for one. As a reading it would be absurd, and so missing too.
 GAP = "1e22"
@@ -71,11 +71,9 @@ class NumberCells:
         return np.array(numbers)
 
     def _number(self, cell: str) -> float:
-        if TWO_WAYS.fullmatch(cell) and not is_decimal(cell[-4], self._marks, self._delimiter):
-            raise ValueError(two_ways(cell))
         number = WORDS.get(cell.casefold())
         if number is None:
-            number = parse_number(cell)
+            number = parse_number(cell, self._marks.copy, self._delimiter)
         return math.nan if number is None else number
 
 

@@ -1,17 +1,20 @@
 """Opening a series, whatever holds it and whichever shape it has."""
 
 import os
+import re
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from itertools import chain
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from agents.arrays import Floats
 from launcher.files.errors import InputError
-from launcher.files.text import shown
+from launcher.files.text import first_bytes, shown
 from launcher.grid.model import Meter
-from launcher.inputs.series.blocks import Series
+from launcher.inputs.series.blocks import Block, Series, frames_in_block
 from launcher.inputs.series.column_sheet import DataFrameSheet
 from launcher.inputs.series.csv_sheet import CsvSheet
 from launcher.inputs.series.layout import layout_of
@@ -21,6 +24,9 @@ from launcher.inputs.series.pairs import pair_blocks
 from launcher.inputs.series.parquet_sheet import ParquetSheet, is_parquet
 from launcher.inputs.series.sheet import Sheet
 from launcher.inputs.series.wide import wide_blocks
+
+# A mark or the padding of UTF-16 may come first. No table begins so.
+JSON_START = re.compile(rb'[\s\0\xef\xbb\xbf\xfe\xff]*(\{[\s\0]*"|\[[\s\0]*\{)')
 
 
 def open_series(series: Any, ids: Sequence[str]) -> Series:
@@ -49,7 +55,10 @@ def open_for(series: Any, meters: Sequence[Meter]) -> Series:
     """The series of a meter table. The `scale` of a meter with a source is for that source."""
     opened = open_series(series, [meter.id for meter in meters])
     scales = np.array([1.0 if meter.source else meter.scale or 1.0 for meter in meters])
-    return opened if (scales == 1).all() else opened.scaled(scales)
+    if (scales == 1).all():
+        return opened
+    blocks = (replace(block, readings=block.readings * scales) for block in opened.blocks())
+    return Series(blocks, opened.share_read, opened.notes)
 
 
 def meters_in(series: Any) -> list[Meter] | None:
@@ -70,3 +79,21 @@ def _sheet(series: Any) -> Sheet | None:
         return ParquetSheet(path) if is_parquet(path) else CsvSheet(path)
     # By its methods, so that pandas need not be installed.
     return DataFrameSheet(series) if hasattr(series, "itertuples") else None
+
+
+def batch_path(series: Any) -> Path | None:
+    """The file, if the series is one and holds JSON."""
+    if not isinstance(series, str | os.PathLike):
+        return None
+    path = Path(series).expanduser()
+    return path if JSON_START.match(first_bytes(path, 1024)) else None
+
+
+def batch_series(readings: Floats) -> Series:
+    """A power-grid-model batch. A frame's time is its scenario's number, from 0."""
+    step, seconds = frames_in_block(readings.shape[1]), np.arange(len(readings), dtype=np.float64)
+    times = [str(number) for number in range(len(readings))]
+    cuts = (slice(start, start + step) for start in range(0, len(readings), step))
+    blocks = (Block(times[cut], seconds[cut], readings[cut]) for cut in cuts)
+    series: Series = Series(blocks, lambda: series.frames_given / len(readings))
+    return series

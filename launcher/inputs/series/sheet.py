@@ -24,9 +24,7 @@ INDEX_HEADINGS = ("", "unnamed:0", "index", "indexlevel0")
 class Page(Protocol):
     """Some consecutive rows. Columns go by their places."""
 
-    @property
-    def lines(self) -> Sequence[int]:
-        """For messages: the line, or the number, of each row."""
+    lines: Sequence[int]  # for messages: the line, or the number, of each row
 
     def texts(self, column: int) -> list[str]:
         """The cells as they stand, padding included."""
@@ -36,11 +34,8 @@ class Page(Protocol):
 
 
 class Sheet(Protocol):
-    @property
-    def headings(self) -> Sequence[str]: ...
-
-    @property
-    def share_read(self) -> float | None: ...
+    headings: list[str]
+    share_read: float | None
 
     def pages(self) -> Iterator[Page]:
         """Can be called once. No page is empty."""

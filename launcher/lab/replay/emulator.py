@@ -16,7 +16,7 @@ from agents.arrays import Floats
 from agents.sources.addresses import Address
 from launcher.files.errors import InputError
 from launcher.inputs.formats.detection import load_grid
-from launcher.inputs.synthetic.moving_readings import moving_readings
+from launcher.inputs.synthetic.moving_readings import MovingReadings
 from launcher.inputs.synthetic.synthetic_readings import synthesise
 from launcher.lab.replay.emulation import READY, Emulation
 from launcher.lab.replay.player import Player, listen_as
@@ -52,7 +52,7 @@ def emulate(text: bytes, lifeline: int | None = None) -> None:
 
 def _readings(emulation: Emulation) -> Callable[[float], Floats]:
     grid = load_grid(emulation.topology)
-    moving = moving_readings(grid, synthesise(grid, emulation.seed)[0], emulation.seed)
+    moving = MovingReadings(grid, synthesise(grid, emulation.seed)[0], emulation.seed, noise=1)
 
     @functools.lru_cache(maxsize=1)
     def batch(number: int) -> Floats:

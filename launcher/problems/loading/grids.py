@@ -1,11 +1,8 @@
 """A grid file and its measurements, read and joined."""
 
 from dataclasses import replace
-from pathlib import Path
 
 from launcher.files.errors import InputError
-from launcher.files.text import read_text
-from launcher.inputs.formats.detection import load_grid
 from launcher.inputs.meters.meter_table import (
     NO_VALUES,
     NoValuesError,
@@ -20,27 +17,8 @@ from launcher.problems.loading.tracked import GridInputs
 from launcher.problems.parts import Problem
 
 
-def load_grid_problem(
-    topology: str,
-    measurements: Path | None,
-    areas: int | Path | None,
-    seed: int,
-    zero_injections: bool = False,
-    tracking: bool = False,
-    partial: bool = False,
-    pseudo: float | None = None,
-    three_phase: bool = False,
-) -> Problem:
-    """With the measurements of the CSV, or else the grid file's own, or else synthetic ones."""
-    grid = load_grid(topology, three_phase)
-    text = "" if measurements is None else read_text(measurements)
-    inputs = GridInputs(grid, measurements, text, areas, seed, zero_injections, partial, pseudo)
-    if tracking:
-        return inputs.without_values(InputError("this problem was loaded for tracking alone"))
-    return snapshot_problem(inputs)
-
-
 def snapshot_problem(inputs: GridInputs) -> Problem:
+    """With the measurements of the CSV, or else the grid file's own, or else synthetic ones."""
     grid, measurements, seed = inputs.grid, inputs.path, inputs.seed
     if measurements is not None:
         try:

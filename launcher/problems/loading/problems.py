@@ -8,8 +8,9 @@ import numpy as np
 
 from launcher.files.errors import InputError
 from launcher.files.limits import MAX_SEED, require_range
-from launcher.inputs.formats.detection import SINGLE_PHASE
-from launcher.problems.loading.grids import load_grid_problem, snapshot_problem
+from launcher.files.text import read_text
+from launcher.inputs.formats.detection import SINGLE_PHASE, load_grid
+from launcher.problems.loading.grids import snapshot_problem
 from launcher.problems.loading.tracked import GridInputs
 from launcher.problems.parts import Problem
 from launcher.problems.sensors.localisation import load_sensor_problem
@@ -40,17 +41,11 @@ def load_problem(
     readings = None if measurements is None else Path(measurements)
     division = _count_or_file(areas)
     if topology != "sensors":
-        problem = load_grid_problem(
-            str(topology),
-            readings,
-            division,
-            seed,
-            zero_injections,
-            tracking,
-            partial,
-            pseudo,
-            three_phase,
-        )
+        grid = load_grid(str(topology), three_phase)
+        text = "" if readings is None else read_text(readings)
+        inputs = GridInputs(grid, readings, text, division, seed, zero_injections, partial, pseudo)
+        refusal = InputError("this problem was loaded for tracking alone")
+        problem = inputs.without_values(refusal) if tracking else snapshot_problem(inputs)
     elif three_phase:
         raise InputError(SINGLE_PHASE)
     elif zero_injections:

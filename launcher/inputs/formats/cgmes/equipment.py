@@ -63,7 +63,7 @@ class Conversion:
         model, labels = self.model, self.topology.labels
         levels = self.network.get_voltage_levels().nominal_v.to_dict()
         pairs = [[port.bus for port in switch.ports] for switch in self.topology.switches]
-        groups = components(len(labels), np.array(pairs, np.int64).reshape(-1, 2))
+        groups = components(len(labels), pairs)
         bases = np.ones(len(labels))
         for row in self.rows("boundary_lines"):
             bases[groups[self.ports(row.Index)[-1].bus]] = levels[row.voltage_level_id]

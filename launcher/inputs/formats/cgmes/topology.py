@@ -7,8 +7,6 @@ the id of one of its ConnectivityNodes.
 from collections import defaultdict
 from dataclasses import dataclass
 
-import numpy as np
-
 from launcher.grid.model import components
 from launcher.inputs.formats.cgmes.profiles import CimModel, CimObject
 from launcher.inputs.formats.elements import Element, Port
@@ -83,8 +81,7 @@ def _is_closed(switch: CimObject) -> bool:
 def _buses(nodes: dict[str, str], joined: list[tuple[str, str]]) -> dict[str, int]:
     """The bus of each terminal."""
     places = {node: place for place, node in enumerate(dict.fromkeys(nodes.values()))}
-    pairs = np.array([(places[one], places[other]) for one, other in joined], np.int64)
-    groups = components(len(places), pairs.reshape(-1, 2)).tolist()
+    groups = components(len(places), [(places[a], places[b]) for a, b in joined]).tolist()
     return {terminal: groups[places[node]] for terminal, node in nodes.items()}
 
 

@@ -74,7 +74,8 @@ def case_tables(case: Workspace, path: Path) -> tuple[float, Buses, Branches]:
     if base.size != 1 or not 1 / LARGEST < base.item() < LARGEST:
         raise InputError("mpc.baseMVA must be one positive number", path)
     bus, gen, branch, link = (
-        _table(case, name, path) for name in ("bus", "gen", "branch", "dcline")
+        _Table(name, case.fields.get(name, np.empty((0, 0))), case.lines.get(name, []), path)
+        for name in ("bus", "gen", "branch", "dcline")
     )
     numbers = bus["BUS_I"]
     bus.require(numbers == np.floor(numbers), "has the bus number {}, which is not whole", numbers)
@@ -83,10 +84,6 @@ def case_tables(case: Workspace, path: Path) -> tuple[float, Buses, Branches]:
     kinds = bus["BUS_TYPE"]
     bus.require(np.isin(kinds, [PQ, PV, REF, ISOLATED]), "has the type {}, not 1 to 4", kinds)
     return base.item(), _buses(bus, gen, link, base.item()), _branches(branch, bus)
-
-
-def _table(case: Workspace, name: str, path: Path) -> _Table:
-    return _Table(name, case.fields.get(name, np.empty((0, 0))), case.lines.get(name, []), path)
 
 
 def _buses(bus: _Table, gen: _Table, link: _Table, base_mva: float) -> Buses:

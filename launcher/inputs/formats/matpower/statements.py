@@ -48,14 +48,12 @@ def read_workspace(text: str, path: Path) -> Workspace:
     script = _Script(Tokens(text, path))
     with np.errstate(all="ignore"):
         script.read()
-    prefix = script.prefix
-    names = {
-        name.removeprefix(prefix): name for name in script.variables if name.startswith(prefix)
-    }
-    return Workspace(
-        {short: script.variables[name] for short, name in names.items()},
-        {short: script.lines.get(name, []) for short, name in names.items()},
-    )
+    case = Workspace()
+    for name, value in script.variables.items():
+        if name.startswith(script.prefix):
+            short = name.removeprefix(script.prefix)
+            case.fields[short], case.lines[short] = value, script.lines.get(name, [])
+    return case
 
 
 class _Script:

@@ -19,25 +19,23 @@ import msgspec
 import numpy as np
 from msgspec import structs
 from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from agents.arrays import Complexes, Flags, Floats, Ints, from_plain, to_plain
 from launcher.files.errors import InputError
 from launcher.files.extras import require_extra
 from launcher.files.text import listed
-from launcher.grid.model import DEAD, Controls, Grid, Terminals, components
+from launcher.grid.model import DEAD, Controls, Grid, Terminals, components, summed
+from launcher.grid.powerflow import node_solver
 from launcher.inputs.formats.opendss import engine
 from launcher.inputs.formats.opendss.conductors import find_wiring
 from launcher.inputs.formats.opendss.engine import Changes, Circuit, CktElement
 from launcher.inputs.formats.opendss.network import (
     PHASE_BASE_MVA,
-    Index,
     branch_ends,
     closed_ends,
     conductor_currents,
     list_ends,
-    summed,
-    terminals_of,
+    places_of,
 )
 from launcher.inputs.formats.opendss.switchgear import winding_taps, with_controls
 
@@ -95,15 +93,15 @@ class _Model:
         nodes = np.full(len(bases), DEAD)
         nodes[live] = np.arange(len(live))
         admittance = admittance[live][:, live]
+        fed = [place for element in self.injectors for place in places_of(element, self.index)]
+        spots = [bus.position for bus in self.circuit.buses for _ in bus.conductors]
         terminals = Terminals(
             buses=[bus for bus, _ in self.names],
             nodes=nodes,
-            passive=_is_passive(self.injectors, self.index),
+            passive=~np.isin(np.arange(len(bases)), fed),
             phases=[PHASES.get(conductor, str(conductor)) for _, conductor in self.names],
             base_volts=bases,
-            coordinates=_coordinates(
-                [b.position for b in self.circuit.buses for _ in b.conductors]
-            ),
+            coordinates=np.array([p or (np.nan, np.nan) for p in spots]) if any(spots) else None,
         )
         live_nodes = {self.names[terminal]: node for node, terminal in enumerate(live.tolist())}
         references = _references(self.source_buses, [bus for bus, _ in live_nodes], admittance)
@@ -208,17 +206,6 @@ def _voltage_bases(circuit: Circuit, path: Path) -> Floats:
     return np.array([bus.base_volts for bus in circuit.buses for _ in bus.conductors])
 
 
-def _is_passive(injectors: Sequence[CktElement], index: Index) -> Flags:
-    fed = [terminal for element in injectors for terminal in terminals_of(element, index)]
-    return ~np.isin(np.arange(len(index)), fed)
-
-
-def _coordinates(positions: Sequence[tuple[float, float] | None]) -> Floats | None:
-    if not any(positions):
-        return None
-    return np.array([position or (np.nan, np.nan) for position in positions])
-
-
 def _references(sources: Sequence[str], buses: Sequence[str], admittance: sparse.csr_array) -> Ints:
     """In each island, the nodes of its first source's bus, or else of its first bus."""
     _, firsts, bus_of = np.unique(buses, return_index=True, return_inverse=True)
@@ -235,9 +222,7 @@ def _unloaded(admittance: sparse.csr_array, references: Ints, voltages: Complexe
     result[references] = voltages
     free = np.setdiff1d(np.arange(len(result)), references)
     if len(free):
-        block = admittance[free][:, free]
         # A slight leak to the ground centres a delta winding that would otherwise float.
-        leak = sparse.diags_array(1e-6 + 1e-13 * np.abs(block.diagonal()))
-        currents = np.asarray(admittance @ result)[free]
-        result[free] = splu(sparse.csc_array(block + leak)).solve(-currents)
+        solve = node_solver(admittance, free, 1e-6, 1e-13)
+        result[free] = solve(-np.asarray(admittance @ result)[free])
     return result

@@ -1,6 +1,6 @@
 """The neutrals, return paths and unearthed sections of an OpenDSS circuit."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from itertools import pairwise
 
 import numpy as np
@@ -11,38 +11,33 @@ from agents.models.phasor import GROUND
 from launcher.grid.model import components
 from launcher.grid.wiring import LOW_BELOW_PU, UNGROUPED, Wiring
 from launcher.inputs.formats.opendss.engine import CktElement
+from launcher.inputs.formats.opendss.network import Index, places_of
 
 # A section is held to the earth by this much charging, or by an earth rod of 1 kΩ at any voltage.
 EARTHED_ABOVE_PU, EARTHED_ABOVE_SIEMENS = 0.02, 1e-3
 PHASE_COUNT = 3
 
-# The node of each live bus and conductor, in the order of the nodes.
-Nodes = Mapping[tuple[str, int], int]
-
 
 def find_wiring(
     elements: Sequence[CktElement],
-    nodes: Nodes,
+    nodes: Index,
     admittance: sparse.csr_array,
     unloaded: Complexes,
     base_ohms: Floats,
 ) -> Wiring:
+    """`nodes` has each live bus and conductor, in the order of the nodes."""
     low = np.abs(unloaded) < LOW_BELOW_PU
     buses = np.unique([bus for bus, _ in nodes], return_inverse=True)[1]
     numbers = np.array([conductor for _, conductor in nodes])
     neutral_of = np.full(buses.max() + 1, GROUND)
     for node in sorted(np.flatnonzero(low & (numbers > PHASE_COUNT)), key=lambda k: -numbers[k]):
         neutral_of[buses[node]] = node
-    injectors = [_nodes_of(e, nodes) for e in elements if not len(e.siemens)]
+    injectors = [places_of(e, nodes) for e in elements if not len(e.siemens)]
     loops = _loops(injectors, buses, neutral_of[buses], low)
     sections = _sections([e for e in elements if len(e.siemens)], nodes, admittance, base_ohms)
     held = [node for own in injectors if GROUND in own for node in own if node != GROUND]
     floating = (sections != UNGROUPED) & ~np.isin(sections, sections[held])
     return Wiring(low, neutral_of[buses], loops, sections, floating)
-
-
-def _nodes_of(element: CktElement, nodes: Nodes) -> list[int]:
-    return [nodes.get(name, GROUND) for name in zip(element.buses, element.conductors, strict=True)]
 
 
 def _loops(injectors: Sequence[list[int]], buses: Ints, neutrals: Ints, low: Flags) -> Ints:
@@ -61,15 +56,15 @@ def _loops(injectors: Sequence[list[int]], buses: Ints, neutrals: Ints, low: Fla
         mates = [mate for mate in phases[buses[node]] if mate != node]
         pairs += [(node, mate) for mate in (neutrals[node] == GROUND and mates) or [neutrals[node]]]
     # GROUND wraps round to an extra node at the end.
-    groups = components(size + 1, np.array(pairs, np.int64).reshape(-1, 2) % (size + 1))
+    groups = components(size + 1, np.array(pairs, np.int64) % (size + 1))
     return np.where(groups[:size] == groups[size], UNGROUPED, groups[:size])
 
 
 def _sections(
-    network: Sequence[CktElement], nodes: Nodes, admittance: sparse.csr_array, base_ohms: Floats
+    network: Sequence[CktElement], nodes: Index, admittance: sparse.csr_array, base_ohms: Floats
 ) -> Ints:
     pairs = [pair for element in network for pair in _metal(element, nodes) if GROUND not in pair]
-    groups = components(len(nodes), np.array(pairs, np.int64).reshape(-1, 2))
+    groups = components(len(nodes), pairs)
     entries = admittance.tocoo()
     within = groups[entries.row] == groups[entries.col]
     to_earth = np.zeros(groups.max() + 1, complex)
@@ -78,9 +73,9 @@ def _sections(
     return np.where((np.abs(to_earth[groups]) < EARTHED_ABOVE_PU) & ~rodded, groups, UNGROUPED)
 
 
-def _metal(element: CktElement, nodes: Nodes) -> Iterator[tuple[int, int]]:
+def _metal(element: CktElement, nodes: Index) -> Iterator[tuple[int, int]]:
     """The pairs of nodes that an element joins other than by a magnetic field."""
-    own = _nodes_of(element, nodes)
+    own = places_of(element, nodes)
     width = len(own) // element.terminals
     terminals = [own[first : first + width] for first in range(0, len(own), width)]
     if element.name.startswith("transformer.") or len(terminals) == 1:

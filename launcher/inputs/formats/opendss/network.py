@@ -7,12 +7,12 @@ import numpy as np
 from scipy import sparse
 
 from agents.arrays import Flags, Floats, Ints
-from launcher.grid.model import DEAD, BranchEnds
+from launcher.grid.model import DEAD, BranchEnds, summed
 from launcher.inputs.formats.opendss.engine import CktElement
 
 PHASE_BASE_MVA = 1.0
 
-# The terminal of each bus and conductor.
+# The terminal, or the node, of each bus and conductor.
 Index = Mapping[tuple[str, int], int]
 
 
@@ -26,8 +26,8 @@ class CktEnd:
     far_terminal: int
 
 
-def terminals_of(element: CktElement, index: Index) -> list[int]:
-    """The terminal to which each conductor is connected; DEAD for the ground."""
+def places_of(element: CktElement, index: Index) -> list[int]:
+    """Where each conductor is connected. The ground is at DEAD, which is also GROUND."""
     return [index.get(name, DEAD) for name in zip(element.buses, element.conductors, strict=True)]
 
 
@@ -35,7 +35,7 @@ def list_ends(network: Sequence[CktElement], index: Index) -> list[CktEnd]:
     """An end for each terminal that an element touches, unless the element is a shunt."""
     ends = []
     for number, element in enumerate(network):
-        own = terminals_of(element, index)
+        own = places_of(element, index)
         bus_of = {t: bus for t, bus in zip(own, element.buses, strict=True) if t != DEAD}
         for terminal, bus in bus_of.items():
             far = next((t for t, other in bus_of.items() if other != bus), None)
@@ -53,7 +53,7 @@ def conductor_currents(
     network: Sequence[CktElement], index: Index, bases: Floats
 ) -> tuple[sparse.csr_array, Ints]:
     """A row for each conductor of each element, giving the current into it; and its terminal."""
-    places = np.array([t for element in network for t in terminals_of(element, index)], np.int64)
+    places = np.array([t for element in network for t in places_of(element, index)], np.int64)
     if not network:
         return sparse.csr_array((0, len(bases)), dtype=complex), places
     blocks = [element.siemens.reshape(len(element.buses), -1).T for element in network]
@@ -61,13 +61,6 @@ def conductor_currents(
     scales = sparse.diags_array(bases[places] / np.sqrt(PHASE_BASE_MVA * 1e6))
     in_per_unit = scales @ primitive @ scales
     return summed(in_per_unit.T, places, len(bases)).T.tocsr(), places
-
-
-def summed(matrix: sparse.csr_array, targets: Ints, count: int) -> sparse.csr_array:
-    """Add each row into the row that its target names, leaving out those with none."""
-    rows = np.flatnonzero(targets != DEAD)
-    adder = sparse.csr_array((np.ones(len(rows)), (targets[rows], rows)), (count, len(targets)))
-    return sparse.csr_array(adder @ matrix)
 
 
 def branch_ends(

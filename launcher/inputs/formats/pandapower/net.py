@@ -13,7 +13,6 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from agents.arrays import Complexes, Flags, Floats, Ints
 from launcher.files.errors import InputError
@@ -27,6 +26,7 @@ from launcher.grid.model import (
     components,
     no_load_angles,
 )
+from launcher.grid.powerflow import node_solver
 from launcher.inputs.formats.libraries import in_library
 from launcher.inputs.formats.pandapower.element_tables import (
     MeasurementTable,
@@ -273,6 +273,5 @@ def _power_flow(net: Any, admittance: sparse.csr_array, nodes: Ints, path: Path)
     state[nodes[nodes != DEAD]] = solved.vm_pu * np.exp(1j * np.deg2rad(solved.va_degree))
     inner = np.setdiff1d(np.arange(len(state)), nodes)
     if len(inner):
-        block = sparse.csc_array(admittance[inner][:, inner])
-        state[inner] = splu(block).solve(-np.asarray(admittance @ state)[inner])
+        state[inner] = node_solver(admittance, inner)(-np.asarray(admittance @ state)[inner])
     return state

@@ -16,7 +16,7 @@ from agents.arrays import Floats
 from launcher.files.errors import InputError
 from launcher.grid.model import Grid, Meter
 from launcher.inputs.formats.elements import Element
-from launcher.inputs.formats.pgm.branches import ELEMENTS, element_of
+from launcher.inputs.formats.pgm.branches import element_of, elements_of
 from launcher.inputs.formats.pgm.dataset import (
     APPLIANCES,
     Component,
@@ -24,7 +24,7 @@ from launcher.inputs.formats.pgm.dataset import (
     read_batch,
     read_input,
 )
-from launcher.inputs.formats.pgm.network import bus_places, grid_of, notes_on, sites_of
+from launcher.inputs.formats.pgm.network import grid_of, notes_on, sites_of
 from launcher.inputs.formats.pgm.sensors import Readout, read_sensors
 
 # Beyond the first of each.
@@ -51,9 +51,8 @@ def read_pgm_batch(topology: Path, path: Path, phases: int) -> Scenarios:
 class _Variants:
     def __init__(self, base: Dataset, path: Path, phases: int) -> None:
         self.base, self.path, self.phases = base, path, phases
-        self.buses = bus_places(base)
-        self.labels = [str(node) for node in self.buses]
-        self.usual = {one.id: self._element(one) for one in base.of_kind(*ELEMENTS)}
+        self.labels = [str(node) for node in base.buses]
+        self.usual = elements_of(base, phases)
         self.appliances: dict[int, Component] = {}
         # For each component or meter, the number of each of its variants.
         self.variants: dict[str, dict[object, int]] = defaultdict(dict)
@@ -66,12 +65,10 @@ class _Variants:
         self.frames: list[Floats] = []
 
     def add(self, scenario: Dataset) -> None:
-        elements = {
-            key: usual
-            if (one := scenario.components[key]) is self.base.components[key]
-            else self._element(one)
-            for key, usual in self.usual.items()
-        }
+        elements = dict(self.usual)
+        for key in elements:
+            if (one := scenario.components[key]) is not self.base.components[key]:
+                elements[key] = element_of(one, self.base, self.phases)
         sites, ports, read = sites_of(scenario, elements), {}, []
         for key, element in elements.items():
             if not element.carrying_ports:
@@ -90,7 +87,7 @@ class _Variants:
             read.append((self.columns[name], meter.value))
         for why, ids in readout.left_out.items():
             self.left_out[f"in some scenario {why}"].update(ids)
-        self.appliances |= {one.id: one for one in scenario.of_kind(*APPLIANCES) if one.is_on()}
+        self.appliances |= {one.id: one for one in scenario.switched_on(*APPLIANCES)}
         self.frames.append(np.array(read).reshape(-1, 2))
         if len(self.frames) * len(self.columns) > MAX_READINGS:
             raise InputError(f"has more than the limit of {MAX_READINGS:,} readings", self.path)
@@ -110,9 +107,6 @@ class _Variants:
         grid = grid_of(self.base, elements, appliances, self.phases)
         notes = notes_on(self.base, self.left_out, self.phases)
         return Scenarios(replace(grid, notes=notes), meters, readings[:, needed])
-
-    def _element(self, one: Component) -> Element:
-        return element_of(one, self.base, self.buses, self.phases)
 
     def _variant(self, element: Element) -> Element:
         """The element in this state, with only its closed ports."""
@@ -158,7 +152,7 @@ def _by_node(readout: Readout) -> Iterator[Meter]:
             yield _total(".".join(place).rstrip("."), devices)
         else:
             ids = [int(one.id.partition(".")[0]) for own in devices.values() for one in own]
-            readout.left_out.setdefault("another appliance at the node has none", []).extend(ids)
+            readout.left_out["another appliance at the node has none"].extend(ids)
 
 
 def _total(name: str, devices: Mapping[int, list[Meter]]) -> Meter:

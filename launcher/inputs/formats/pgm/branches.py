@@ -2,7 +2,7 @@
 
 import cmath
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -25,8 +25,12 @@ def terminals_of(kind: str) -> list[tuple[str, str]]:
     return [(f"{side}node", f"{side}status") for side in sides]
 
 
-def element_of(one: Component, dataset: Dataset, buses: Mapping[int, int], phases: int) -> Element:
-    """`buses` gives the place of each node's id."""
+def elements_of(dataset: Dataset, phases: int) -> dict[int, Element]:
+    return {one.id: element_of(one, dataset, phases) for one in dataset.of_kind(*ELEMENTS)}
+
+
+def element_of(one: Component, dataset: Dataset, phases: int) -> Element:
+    buses = dataset.buses
     nodes = [dataset.named_by(one, name, "node") for name, _ in terminals_of(one.kind)]
     rated = [node.positive("u_rated") for node in nodes]
     shifts = [0.0] * len(nodes)

@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -93,6 +94,19 @@ class Dataset:
 
     def of_kind(self, *kinds: str) -> list[Component]:
         return [one for one in self.components.values() if one.kind in kinds]
+
+    def switched_on(self, *kinds: str) -> list[Component]:
+        return [one for one in self.of_kind(*kinds) if one.is_on()]
+
+    @cached_property
+    def buses(self) -> dict[int, int]:
+        """The place of each node's id."""
+        if not (nodes := self.of_kind("node")):
+            raise InputError("lists no node", self.path)
+        return {node.id: place for place, node in enumerate(nodes)}
+
+    def bus_of(self, appliance: Component) -> int:
+        return self.buses[self.named_by(appliance, "node", "node").id]
 
     def named_by(self, component: Component, name: str, *kinds: str) -> Component:
         other = self.components.get(component.whole(name))

@@ -8,12 +8,11 @@ from pathlib import Path
 import numpy as np
 
 from agents.lists import first_few
-from launcher.files.errors import InputError
 from launcher.grid.case import Buses
 from launcher.grid.model import Grid
 from launcher.inputs.formats.elements import Element, assemble, islands_of
 from launcher.inputs.formats.pgm import power_flow
-from launcher.inputs.formats.pgm.branches import ELEMENTS, element_of
+from launcher.inputs.formats.pgm.branches import elements_of
 from launcher.inputs.formats.pgm.dataset import APPLIANCES, SENSORS, Component, Dataset, read_input
 from launcher.inputs.formats.pgm.sensors import Sites, read_sensors
 from launcher.inputs.formats.pgm.sequences import BASE_VA
@@ -24,14 +23,10 @@ NO_READINGS = "no sensor has a reading that can be used; give a batch of updates
 
 def read_pgm(path: Path, phases: int = 1) -> Grid:
     dataset = read_input(path)
-    buses = bus_places(dataset)
-    elements = {
-        one.id: element_of(one, dataset, buses, phases) for one in dataset.of_kind(*ELEMENTS)
-    }
-    appliances = [one for one in dataset.of_kind(*APPLIANCES) if one.is_on()]
-    grid = grid_of(dataset, list(elements.values()), appliances, phases)
+    elements = elements_of(dataset, phases)
+    grid = grid_of(dataset, list(elements.values()), dataset.switched_on(*APPLIANCES), phases)
     readout = read_sensors(dataset, sites_of(dataset, elements), phases)
-    devices = np.repeat([readout.appliances[node] for node in buses], phases)
+    devices = np.repeat([readout.appliances[node] for node in dataset.buses], phases)
     return replace(
         grid,
         terminals=replace(grid.terminals, devices=devices),
@@ -52,24 +47,17 @@ def notes_on(
     return (*notes, AVERAGED) if phases == 1 and is_unbalanced else tuple(notes)
 
 
-def bus_places(dataset: Dataset) -> dict[int, int]:
-    if not (nodes := dataset.of_kind("node")):
-        raise InputError("lists no node", dataset.path)
-    return {node.id: place for place, node in enumerate(nodes)}
-
-
 def grid_of(
     dataset: Dataset, elements: Sequence[Element], appliances: Collection[Component], phases: int
 ) -> Grid:
     """`appliances` are those that are on."""
-    places = bus_places(dataset)
-    sites = [(one, places[dataset.named_by(one, "node", "node").id]) for one in appliances]
-    count, everywhere = len(places), np.arange(len(places))
+    sites = [(one, dataset.bus_of(one)) for one in appliances]
+    count, everywhere = len(dataset.buses), np.arange(len(dataset.buses))
     # The first source of each island is its reference.
     sources = np.array([bus for one, bus in sites if one.kind == "source"], np.int64)
     firsts = np.unique(islands_of(count, elements)[sources], return_index=True)[1]
     buses = Buses(
-        labels=[str(node) for node in places],
+        labels=[str(node) for node in dataset.buses],
         injections=np.zeros(count, np.complex128),
         shunts=np.zeros(count, np.complex128),
         voltages=np.ones(count, np.complex128),
@@ -81,15 +69,14 @@ def grid_of(
     # Most such files are called input.json, and their folder says more.
     path = dataset.path
     name = path.resolve().parent.name if path.stem == "input" else path.stem
-    solve = partial(power_flow.solve, dataset, places)
+    solve = partial(power_flow.solve, dataset)
     return assemble(name, BASE_VA / 1e6, buses, elements, path, phases, solve)
 
 
 def sites_of(dataset: Dataset, elements: Mapping[int, Element]) -> Sites:
-    nodes = list(places := bus_places(dataset))
+    nodes = list(dataset.buses)
     islands = islands_of(len(nodes), list(elements.values()))
-    sources = [one for one in dataset.of_kind("source") if one.is_on()]
-    fed = [places[dataset.named_by(one, "node", "node").id] for one in sources]
+    fed = [dataset.bus_of(source) for source in dataset.switched_on("source")]
     ports = {
         (key, side): (nodes[element.far_bus(side)], element.circuit_at(side))
         for key, element in elements.items()

@@ -2,7 +2,6 @@
 
 import cmath
 import math
-from collections.abc import Mapping
 
 import numpy as np
 from scipy import sparse
@@ -20,12 +19,12 @@ CONSTANT_IMPEDANCE, CONSTANT_CURRENT = 1, 2
 MAX_PASSES, SETTLED = 50, 1e-10
 
 
-def solve(dataset: Dataset, buses: Mapping[int, int], grid: Grid) -> Complexes:
+def solve(dataset: Dataset, grid: Grid) -> Complexes:
     """Turned so that each island's first source has its node at 0°, as in an estimate."""
-    nodes = grid.terminals.nodes.reshape(len(buses), -1)
+    nodes = grid.terminals.nodes.reshape(len(dataset.buses), -1)
     phases, size = nodes.shape[1], grid.size
-    placed = [(one, nodes[buses[one.whole("node")]]) for one in dataset.of_kind(*APPLIANCES)]
-    placed = [(one, at) for one, at in placed if one.is_on() and at[0] != DEAD]
+    placed = [(one, nodes[dataset.bus_of(one)]) for one in dataset.switched_on(*APPLIANCES)]
+    placed = [(one, at) for one, at in placed if at[0] != DEAD]
     sources = [(one, at) for one, at in placed if one.kind == "source"]
     fixed, by_current, by_impedance = _injections(placed, size)
     inner = sparse.csr_array(sparse.block_diag([_source(one, phases) for one, _ in sources]))

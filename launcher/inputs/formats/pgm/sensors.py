@@ -5,7 +5,7 @@ A meter's id is its sensor's, then its type and any phase: `401.p`, `401.p.a`.
 
 import cmath
 import math
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from statistics import fmean
@@ -57,16 +57,15 @@ class Readout:
     # How many appliances are on at each node.
     appliances: Counter[int] = field(default_factory=Counter)
     # The ids of sensors that are not used in full, by the reason.
-    left_out: dict[str, list[int]] = field(default_factory=dict)
+    left_out: dict[str, list[int]] = field(default_factory=lambda: defaultdict(list))
 
 
 def read_sensors(dataset: Dataset, sites: Sites, phases: int) -> Readout:
     readout, devices = Readout(), {}
-    for one in dataset.of_kind(*APPLIANCES):
-        if one.is_on():
-            node = dataset.named_by(one, "node", "node")
-            devices[one.id] = readout.appliances[node.id]
-            readout.appliances[node.id] += 1
+    for one in dataset.switched_on(*APPLIANCES):
+        node = dataset.named_by(one, "node", "node")
+        devices[one.id] = readout.appliances[node.id]
+        readout.appliances[node.id] += 1
     voltages = dataset.of_kind(*SENSORS[:2])
     unangled = {one.whole("measured_object") for one in voltages if _lacks_angle(one)}
     for sensor in dataset.of_kind(*SENSORS):
@@ -78,11 +77,11 @@ def read_sensors(dataset: Dataset, sites: Sites, phases: int) -> Readout:
         far, circuit = sites.ports.get((target.id, port), ("", ""))
         on = target is node or circuit or target.id in devices
         if why := _why_not(sensor, samples, bool(on) and node.id in sites.nodes):
-            readout.left_out.setdefault(why, []).append(sensor.id)
+            readout.left_out[why].append(sensor.id)
             continue
         if types == ("vm",) and not _lacks_angle(sensor):
             why = "another sensor at the node has no angle, so only the magnitude is used"
-            readout.left_out.setdefault(why, []).append(sensor.id)
+            readout.left_out[why].append(sensor.id)
         site = Meter("", str(node.id), 0, 0, str(far), circuit, place=f"sensor {sensor.id}")
         if readout.appliances[node.id] > 1:
             site = replace(site, device=devices.get(target.id))

@@ -8,8 +8,6 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-import numpy as np
-
 from launcher.grid.model import components
 from launcher.inputs.formats.psse.records import RawRecord
 
@@ -56,7 +54,7 @@ def _add(switching: NodeBreaker, records: Sequence[RawRecord]) -> None:
     switches = [(one, find(one, "NI"), find(one, "NJ")) for one in records if one.kind == "switch"]
     switches = [(one, a, b) for one, a, b in switches if in_service[a] and in_service[b]]
     closed = [(a, b) for one, a, b in switches if one.in_service and buses[a] == buses[b]]
-    groups = components(len(nodes), np.array(closed, np.int64).reshape(-1, 2)).tolist()
+    groups = components(len(nodes), closed).tolist()
     couplers = [(one, a, b) for one, a, b in switches if buses[a] != buses[b]]
     equipment: dict[int, list[Terminal]] = defaultdict(list)
     for record in (record for record in records if record.kind == "terminal"):
