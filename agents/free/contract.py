@@ -1,4 +1,8 @@
-"""What every algorithm offers, and the message that they exchange."""
+"""An algorithm: a state machine with the paper's three actions, and no socket, clock or chance.
+
+In the paper's symbols, `x` is an area's own state, and `rho` and `xi` are the first and second
+derivatives of its cost with respect to a neighbour's state.
+"""
 
 from collections.abc import Collection
 from functools import lru_cache

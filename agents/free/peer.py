@@ -1,17 +1,19 @@
 """An agent of the free exchange, but for sockets and clock: frames go in, and frames come out."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
 from agents.arrays import if_finite, largest
-from agents.free.algorithms import ALGORITHMS
 from agents.free.calm import Calm
 from agents.free.contract import Algorithm
+from agents.free.jacobi import Rbj, Rgd, Rwls, Sync
+from agents.free.schur import Schur
 from agents.messages import packet as wire
 from agents.messages.inbox import Inbox
-from agents.messages.packet import BadPacketError, Message, Packet, WrongShapeError
-from agents.messages.task import Task
+from agents.messages.packet import BadPacketError, Packet, WrongShapeError
+from agents.messages.task import AlgorithmName, Task
 from agents.messages.telemetry import Report, State
 from agents.models.costs import local_cost
 from agents.models.custom import CostError
@@ -21,6 +23,13 @@ from netem.schedule import Schedule
 
 # An algorithm may stop waiting for a neighbour that has been silent for this long.
 ABSENT_S = 3.0
+ALGORITHMS: dict[AlgorithmName, Callable[[Task], Algorithm]] = {
+    "schur": Schur,
+    "rbj": Rbj,
+    "rwls": Rwls,
+    "rgd": Rgd,
+    "sync": Sync,
+}
 
 
 class Peer:
@@ -116,7 +125,9 @@ class Peer:
             self._end("failed", str(error))
             return None
         self.sent += 1
-        frame = self._frame(message)
+        order = self.incarnation, self.sent
+        packet = Packet(self.run, self.task.id, *order, self._heard, self._calm.level, message)
+        frame = wire.encode(packet)
         self.sent_bytes += len(frame)
         self._announced = message.turn, self._calm.level
         return frame
@@ -205,12 +216,6 @@ class Peer:
             cost=cost,
             links={sender: inbox.report(now_s) for sender, inbox in self.inboxes.items()},
             x=self.x,
-        )
-
-    def _frame(self, message: Message) -> bytes:
-        order = self.incarnation, self.sent
-        return wire.encode(
-            Packet(self.run, self.task.id, *order, self._heard, self._calm.level, message)
         )
 
     def _take(self, sender: int, packet: Packet) -> bool:

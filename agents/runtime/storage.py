@@ -34,15 +34,14 @@ def begin_life(folder: Path, run: str, area: int) -> Life:
     return life
 
 
-def result_path(folder: Path, area: int) -> Path:
-    return folder / f"result-{area}.json"
-
-
 def save_result(folder: Path, report: Report) -> None:
-    replace_file(result_path(folder, report.id), msgspec.json.encode(report, enc_hook=to_plain))
+    replace_file(
+        folder / f"result-{report.id}.json", msgspec.json.encode(report, enc_hook=to_plain)
+    )
 
 
-def load_result(path: Path) -> Report | None:
+def load_result(folder: Path, area: int) -> Report | None:
+    path = folder / f"result-{area}.json"
     try:
         return msgspec.json.decode(path.read_bytes(), type=Report, dec_hook=from_plain)
     except (OSError, ValueError, RecursionError, msgspec.DecodeError):

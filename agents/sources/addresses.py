@@ -90,18 +90,18 @@ class LiveSources(Struct, frozen=True):
     wait_ms: Annotated[float, Meta(ge=0)] = 100.0
 
     def __post_init__(self) -> None:
-        if len(self.columns()) > MAX_SOURCES:
+        if len(by_source(self.meters)) > MAX_SOURCES:
             raise ValueError(f"an area reads at most {MAX_SOURCES} sources")
 
-    def columns(self) -> dict[Address, list[int]]:
-        """For each source, the places of its meters."""
-        urls = dict.fromkeys(meter.source for meter in self.meters if meter.source)
-        addresses = {url: parse_address(url) for url in urls}
-        columns: dict[Address, list[int]] = {}
-        for column, meter in enumerate(self.meters):
-            if meter.source:
-                columns.setdefault(addresses[meter.source], []).append(column)
-        return columns
+
+def by_source(meters: list[LiveMeter]) -> dict[Address, dict[int, LiveMeter]]:
+    """For each source, its meters by their places."""
+    addresses = {url: parse_address(url) for url in dict.fromkeys(m.source for m in meters) if url}
+    sources: dict[Address, dict[int, LiveMeter]] = {}
+    for place, meter in enumerate(meters):
+        if meter.source:
+            sources.setdefault(addresses[meter.source], {})[place] = meter
+    return sources
 
 
 def is_inverted(meter: LiveMeter) -> bool:

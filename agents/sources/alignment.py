@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from agents.arrays import Floats
-from agents.sources.addresses import ROTATING, LiveSources
+from agents.sources.addresses import ROTATING, LiveSources, by_source
 from agents.sources.hold import Hold
 from agents.sources.stream import SAME_INSTANT_S, Stream
 
@@ -28,8 +28,8 @@ class Alignment:
         meters = sources.meters
         self._wait_s = sources.wait_ms / 1000
         self.streams = {
-            address: Stream([meters[column] for column in columns], columns, self._wait_s)
-            for address, columns in sources.columns().items()
+            address: Stream(list(own.values()), list(own), self._wait_s)
+            for address, own in by_source(meters).items()
         }
         self.due_s = 0.0  # when `release` has work, even if nothing more comes
         types = [meter.type for meter in meters]

@@ -19,7 +19,6 @@ from agents.sources.health import SourceReport
 if TYPE_CHECKING:
     from agents.sources.mqtt.link import BrokerLink
 
-__all__ = ["LiveFeed", "LiveSources"]
 
 # A channel that is missing at the start is a mistake in the table, and ends the run. Later on it is
 # one source's trouble, and no reason to stop a run that works.
@@ -48,8 +47,8 @@ class LiveFeed:
         for address, stream in self._alignment.streams.items():
             if address.is_mqtt:
                 stream.usual_silence_s = max(sources.hold_s, 10.0)
-                brokers.setdefault((address.scheme, address.place, address.username), [])
-                brokers[address.scheme, address.place, address.username].append(address)
+                broker = address.scheme, address.place, address.username
+                brokers.setdefault(broker, []).append(address)
             else:
                 self._pmus[address] = PmuLink(address, self._alignment, self._selector, self._wake)
         self._links: list[PmuLink | BrokerLink] = list(self._pmus.values())

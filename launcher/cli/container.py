@@ -30,41 +30,10 @@ app = new_app()
 @app.command()
 @with_flags
 def plan(flags: Flags) -> None:
-    from launcher.deploy import compose
-    from launcher.deploy.live import LiveNeeds, emulation_in_container
-    from launcher.deploy.plan import (
-        PLAN_FILE,
-        area_folder,
-        bundle_path,
-        make_plan,
-        write_bundles,
-        write_plan,
-    )
-    from launcher.deploy.wiring import Keys
-    from launcher.files.atomic import write_atomically
+    from launcher.deploy.targets import plan_in_container
 
     _require_current_image()
-    job = flags.job()
-    if {area_folder(image.BUNDLES, area) for area in job.tasks} != set(image.BUNDLES.iterdir()):
-        raise InputError("these flags change the areas; write a new file with `rbj plan`")
-    if LiveNeeds.of(job).is_emulated:
-        if not image.EMULATION.parent.is_dir():
-            raise InputError(
-                f"this file has no PMUs; run `docker compose -f {compose.LIVE_FILE} up`"
-            )
-        write_atomically(image.EMULATION, emulation_in_container(job))
-        os.chown(image.EMULATION, image.USER_ID, image.USER_ID)
-    keys, places = Keys.fresh(job.tasks), compose.container_places(job.tasks)
-    write_bundles(image.BUNDLES, job, keys, places, compose.MONITOR, str(image.STATE))
-    for area in job.tasks:
-        os.chown(bundle_path(image.BUNDLES, area), image.USER_ID, image.USER_ID)
-    owner = _owner_of_results()
-    if image.RUNS.stat().st_uid == 0:  # the engine made it
-        with contextlib.suppress(PermissionError):  # some shared folders have no owners
-            os.chown(image.RUNS, *owner)
-    os.chown(image.PLAN, *owner)
-    write_plan(image.PLAN, make_plan(job, keys, compose.MONITOR.listen))
-    os.chown(image.PLAN / PLAN_FILE, *owner)
+    plan_in_container(job := flags.job(), _owner_of_results())
     say(f"planned run {job.run} for {len(job.tasks)} areas")
 
 
@@ -142,11 +111,8 @@ def _edition(path: Path) -> int | None:
         status = path.stat()
     except FileNotFoundError:
         return None
-    return status.st_mtime_ns if status.st_uid == _reader_of(path) else None
-
-
-def _reader_of(path: Path) -> int:
-    return image.USER_ID if path in (image.BUNDLE, image.EMULATION) else path.parent.stat().st_uid
+    reader = image.USER_ID if path in (image.BUNDLE, image.EMULATION) else path.parent.stat().st_uid
+    return status.st_mtime_ns if status.st_uid == reader else None
 
 
 def main() -> None:

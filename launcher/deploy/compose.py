@@ -182,10 +182,6 @@ _STACK_AREA = """
 """
 
 
-def container_places(areas: Iterable[int]) -> dict[int, HostPort]:
-    return {area: HostPort(f"area-{area}", image.PORT) for area in areas}
-
-
 def inside(path: Path) -> str:
     """Where a container finds one of this machine's input files."""
     return f"/inputs{path.resolve()}"

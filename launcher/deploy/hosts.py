@@ -4,7 +4,6 @@ import ipaddress
 import re
 from collections import Counter
 from collections.abc import Collection
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Literal
 
@@ -57,12 +56,8 @@ class _File(Struct, frozen=True, forbid_unknown_fields=True):
     format: Literal[1] = 1
 
 
-@dataclass(frozen=True)
-class Share:
-    """A host and the areas that it runs."""
-
-    host: Host
-    areas: tuple[int, ...]
+# The areas that each host runs.
+Shares = dict[Host, tuple[int, ...]]
 
 
 def read_hosts(path: Path) -> tuple[Host, ...]:
@@ -73,7 +68,7 @@ def read_hosts(path: Path) -> tuple[Host, ...]:
     return hosts
 
 
-def spread(areas: Collection[int], hosts: tuple[Host, ...], path: Path | None) -> list[Share]:
+def spread(areas: Collection[int], hosts: tuple[Host, ...], path: Path | None) -> Shares:
     """Pinned areas go where they are pinned; the other hosts share the rest evenly, in order."""
     pins = Counter(area for host in hosts for area in host.areas or ())
     for area, count in pins.items():
@@ -97,7 +92,7 @@ def spread(areas: Collection[int], hosts: tuple[Host, ...], path: Path | None) -
                 f"{host.ports}; widen its `ports`",
                 path,
             )
-    return [Share(host, tuple(own)) for host, own in placed.items() if own]
+    return {host: tuple(own) for host, own in placed.items() if own}
 
 
 def is_address(text: str) -> bool:

@@ -49,14 +49,6 @@ def dockerfile(requirement: str) -> str:
     return _DOCKERFILE.format(base=BASE, requirement=requirement, user=USER_ID, state=STATE)
 
 
-def extra_for(topology: str) -> str | None:
-    # Each agent's container imports this module, and has no use for the readers.
-    from launcher.inputs.formats.detection import BUILT_IN, detect, topology_path
-
-    kind = None if topology in BUILT_IN else detect(topology_path(topology))
-    return kind.extra if kind else None
-
-
 def image_name(extra: str | None) -> str:
     """Named for its code, so that an image from before an upgrade is never taken for it."""
     return f"rbj:{__version__}-{code_digest()}" + (f"-{extra.replace(',', '-')}" if extra else "")

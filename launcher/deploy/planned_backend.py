@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from agents.messages.telemetry import Report
-from agents.runtime import storage
+from agents.runtime.storage import load_result
 from launcher.deploy.plan import Plan, area_folder
 from launcher.job.tasks import Job
 from launcher.run.monitor import Monitor
@@ -22,10 +22,7 @@ class PlannedBackend:
         return self._monitor
 
     def saved_reports(self) -> list[Report]:
-        saved = (
-            storage.load_result(storage.result_path(area_folder(self._folder, area), area))
-            for area in self._plan.area_keys
-        )
+        saved = (load_result(area_folder(self._folder, a), a) for a in self._plan.area_keys)
         reports = [last for last in saved if last is not None and last.run == self._plan.run]
         # Any other agent that has ended may be on its way back.
         self.lost = {

@@ -2,11 +2,10 @@
 
 import os
 import sysconfig
-from collections.abc import Iterable
 from pathlib import Path
 
 from agents import BAD_BUNDLE, DOWN_FOR_GOOD
-from launcher.deploy.hosts import Share
+from launcher.deploy.hosts import Shares
 from launcher.deploy.live import SNAPSHOT, LiveNeeds
 from launcher.deploy.plan import bundle_path
 from launcher.files.atomic import write_atomically
@@ -38,9 +37,7 @@ WantedBy=multi-user.target
 _MONITOR_IS_DONE, _MONITOR_HAS_REFUSED = "1 2", "2"
 
 
-def write_units(
-    folder: Path, run: str, shares: Iterable[Share], needs: LiveNeeds = SNAPSHOT
-) -> None:
+def write_units(folder: Path, run: str, shares: Shares, needs: LiveNeeds = SNAPSHOT) -> None:
     """The units name this Python and this folder, so each host needs both at the same path."""
     folder = folder.resolve()
 
@@ -62,12 +59,12 @@ def write_units(
     monitor = scripts / "rbj", "monitor", folder, *needs.monitor_flags
     is_done = _MONITOR_HAS_REFUSED if needs.is_endless else _MONITOR_IS_DONE
     write(units / "rbj-monitor.service", "monitor", is_done, *monitor)
-    for share in shares:
+    for host, areas in shares.items():
         if needs.is_emulated:
             pmus = scripts / "rbj", "emulate", folder / EMULATION_FILE
-            write(units / share.host.machine / "rbj-pmus.service", "emulated PMUs", "2", *pmus)
-        for area in share.areas:
-            path = units / share.host.machine / f"rbj-area-{area}.service"
+            write(units / host.machine / "rbj-pmus.service", "emulated PMUs", "2", *pmus)
+        for area in areas:
+            path = units / host.machine / f"rbj-area-{area}.service"
             agent = scripts / "rbj-agent", bundle_path(folder, area)
             write(path, f"area {area}", f"{BAD_BUNDLE} {DOWN_FOR_GOOD}", *agent)
 

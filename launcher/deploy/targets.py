@@ -1,13 +1,14 @@
 """What `rbj plan` writes for each kind of deployment."""
 
 import contextlib
+import os
 import re
 import shutil
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 from launcher.deploy import compose, image
-from launcher.deploy.hosts import Host, Share, is_address, read_hosts, spread
+from launcher.deploy.hosts import Host, Shares, is_address, read_hosts, spread
 from launcher.deploy.live import (
     SNAPSHOT,
     LiveNeeds,
@@ -15,6 +16,8 @@ from launcher.deploy.live import (
     require_reach_from_containers,
 )
 from launcher.deploy.plan import (
+    PLAN_FILE,
+    area_folder,
     bundle_path,
     input_files,
     make_plan,
@@ -26,6 +29,7 @@ from launcher.deploy.wiring import LOOPBACK, HostPort, Keys
 from launcher.files.atomic import claim_folder, write_atomically
 from launcher.files.errors import InputError
 from launcher.files.text import shown
+from launcher.inputs.formats.detection import BUILT_IN, detect, topology_path
 from launcher.inputs.series.parquet_sheet import is_parquet
 from launcher.job.tasks import Job
 from launcher.lab.replay.emulation import EMULATION_FILE, emulation_of, with_pmus_on_loopback
@@ -92,13 +96,34 @@ def plan_for_compose(
         write_atomically(folder / "docker-compose.yml", text)
 
 
+def plan_in_container(job: Job, owner: tuple[int, int]) -> None:
+    """What the Compose file's first service does. `owner` is who gets the results."""
+    if {area_folder(image.BUNDLES, area) for area in job.tasks} != set(image.BUNDLES.iterdir()):
+        raise InputError("these flags change the areas; write a new file with `rbj plan`")
+    if LiveNeeds.of(job).is_emulated:
+        if not image.EMULATION.parent.is_dir():
+            raise InputError(
+                f"this file has no PMUs; run `docker compose -f {compose.LIVE_FILE} up`"
+            )
+        write_atomically(image.EMULATION, emulation_in_container(job))
+        os.chown(image.EMULATION, image.USER_ID, image.USER_ID)
+    keys = _write_container_bundles(image.BUNDLES, job)
+    for area in job.tasks:
+        os.chown(bundle_path(image.BUNDLES, area), image.USER_ID, image.USER_ID)
+    if image.RUNS.stat().st_uid == 0:  # the engine made it
+        with contextlib.suppress(PermissionError):  # some shared folders have no owners
+            os.chown(image.RUNS, *owner)
+    os.chown(image.PLAN, *owner)
+    write_plan(image.PLAN, make_plan(job, keys, compose.MONITOR.listen))
+    os.chown(image.PLAN / PLAN_FILE, *owner)
+
+
 def plan_for_swarm(folder: Path, job: Job, needs: LiveNeeds = SNAPSHOT) -> None:
     require_reach_from_containers(job, needs)
-    keys, extra = Keys.fresh(job.tasks), extras(job, needs)
-    places = compose.container_places(job.tasks)
+    extra = extras(job, needs)
     text = compose.stack_file(sorted(job.tasks), _mounted(job), image.image_name(extra), needs)
     with _filling(folder, job):
-        write_bundles(folder, job, keys, places, compose.MONITOR, str(image.STATE))
+        keys = _write_container_bundles(folder, job)
         for area in job.tasks:
             if bundle_path(folder, area).stat().st_size > compose.MAX_SECRET_BYTES:
                 raise InputError(
@@ -111,6 +136,13 @@ def plan_for_swarm(folder: Path, job: Job, needs: LiveNeeds = SNAPSHOT) -> None:
             write_atomically(folder / EMULATION_FILE, emulation_in_container(job))
         (folder / "runs").mkdir()
         write_atomically(folder / "stack.yml", text)
+
+
+def _write_container_bundles(folder: Path, job: Job) -> Keys:
+    keys = Keys.fresh(job.tasks)
+    places = {area: HostPort(f"area-{area}", image.PORT) for area in job.tasks}
+    write_bundles(folder, job, keys, places, compose.MONITOR, str(image.STATE))
+    return keys
 
 
 @contextlib.contextmanager
@@ -158,23 +190,24 @@ def extras(job: Job, needs: LiveNeeds) -> str | None:
 
 
 def _extra(job: Job) -> str | None:
-    return image.extra_for(str(job.problem.origin["topology"]))
+    topology = str(job.problem.origin["topology"])
+    kind = None if topology in BUILT_IN else detect(topology_path(topology))
+    return kind.extra if kind else None
 
 
-def _places(shares: list[Share], monitor: HostPort, reserved: int | None) -> dict[int, HostPort]:
+def _places(shares: Shares, monitor: HostPort, reserved: int | None) -> dict[int, HostPort]:
     places: dict[int, HostPort] = {}
     taken = {monitor}
-    for share in shares:
-        host = share.host
+    for host, areas in shares.items():
         every = (
             HostPort(host.address or host.machine, port)
             for port in host.port_range
             if port != reserved
         )
-        free = [place for place in every if place not in taken][: len(share.areas)]
-        if len(free) < len(share.areas):
+        free = [place for place in every if place not in taken][: len(areas)]
+        if len(free) < len(areas):
             raise InputError(f"host {host.name} has too few ports left; widen its `ports`")
-        places |= zip(share.areas, free, strict=True)
+        places |= zip(areas, free, strict=True)
         taken.update(free)
     return places
 

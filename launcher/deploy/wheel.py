@@ -2,6 +2,7 @@
 
 import base64
 import csv
+import functools
 import hashlib
 import io
 import re
@@ -19,6 +20,7 @@ _INFO = f"rbj-{__version__}.dist-info"
 _TAGS = "Wheel-Version: 1.0\nGenerator: rbj\nRoot-Is-Purelib: true\nTag: py3-none-any\n"
 
 
+@functools.cache
 def build_wheel() -> bytes:
     files = _code(_ROOT)
     installed = metadata.distribution("rbj")

@@ -158,6 +158,14 @@ def listed(names: Sequence[str], limit: int = 10) -> str:
     return first_few(names, limit, shown)
 
 
+def plural(noun: str, count: int = 2) -> str:
+    return noun if count == 1 else noun + ("es" if noun.endswith("s") else "s")
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {plural(noun, count)}"
+
+
 def read_json(path: Path, convert: Callable[[Any], Any] = lambda document: document) -> Any:
     """`convert` may parse JSON that the document holds as text, and its faults are told alike."""
     text = read_text(path)

@@ -9,7 +9,7 @@ from agents.arrays import Floats, Ints
 from launcher.files.errors import InputError
 from launcher.files.names import WHOLE_NUMBER, name_key
 from launcher.files.tables import Row, read_table
-from launcher.files.text import listed, shown, suggestion
+from launcher.files.text import listed, plural, shown, suggestion
 from launcher.problems.partition import default_area_count, partition
 
 MAX_AREA_ID = 999_999
@@ -39,14 +39,10 @@ def assign_areas(
         raise InputError(f"the number of areas must be at least 1, not {count}")
     if count > len(labels):
         raise InputError(
-            f"more areas than {_plural(noun)}: {count} areas were asked for, and there are only"
-            f" {len(labels)} {_plural(noun)} to estimate"
+            f"more areas than {plural(noun)}: {count} areas were asked for, and there are only"
+            f" {len(labels)} {plural(noun)} to estimate"
         )
     return partition(len(labels), edges, count, seed, stiffness), {}
-
-
-def _plural(noun: str) -> str:
-    return noun + ("es" if noun.endswith("s") else "s")
 
 
 def _read_areas(
@@ -70,8 +66,7 @@ def _read_areas(
         if name_key(earlier.text("area")) != name_key(row.text("area")):
             raise row.error(_conflict(row, earlier, noun))
     if missing := [label for vertex, label in enumerate(labels) if vertex not in rows]:
-        kind = noun if len(missing) == 1 else _plural(noun)
-        raise InputError(f"gives no area for {kind} {listed(missing)}", path)
+        raise InputError(f"gives no area for {plural(noun, len(missing))} {listed(missing)}", path)
     return [rows[vertex].text("area") for vertex in range(len(labels))]
 
 

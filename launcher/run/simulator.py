@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 
 from agents.messages.telemetry import Order
-from agents.models.custom import CostError
 from launcher.files.errors import InputError
 from launcher.files.limits import require_range
 from launcher.job.central import WholeCost
@@ -76,14 +75,6 @@ def check_limits(rounds: int | None, wake_spread: float) -> None:
     require_range("--wake-spread", wake_spread, 1, 1000)
 
 
-def _cost(whole: WholeCost, network: VirtualNetwork) -> float:
-    try:
-        with np.errstate(all="ignore"):
-            return whole.value(network.x)
-    except CostError:
-        return math.nan
-
-
 @dataclass
 class _VirtualWatch:
     """The monitor's part, on virtual time."""
@@ -100,7 +91,7 @@ class _VirtualWatch:
         whole, costs = WholeCost(roster.job.problem, roster.job.settings), []
         report_round, lost_s = 0.0, 0.0
         while True:
-            costs.append(_cost(whole, network))
+            costs.append(network.cost(whole))
             lost_s = lost_s if network.lost else network.now_s
             stopped = self.is_interrupted()
             if network.rounds >= min(report_round, rounds) or network.has_ended or stopped:

@@ -47,14 +47,14 @@ async def run(
     async with contextlib.AsyncExitStack() as stack:
         stack.push_async_callback(backend.stop, None if out is None else out / "logs")
         folder = None if out is None else RunFolder(out, job)
-        watch = _Watch(roster, await backend.start(job), backend, folder)
+        watch = _Watch(roster, await backend.start(job), backend, folder, observers, is_interrupted)
         if job.tracked is None:
-            verdict = await watch.until_the_end(observers, is_interrupted)
+            verdict = await watch.until_the_end()
         else:
             tracker = Tracker(roster, _flow(job, stack), out, audience or Audience())
             stack.callback(tracker.close)
             try:
-                verdict = await watch.track(tracker, observers, is_interrupted)
+                verdict = await watch.track(tracker)
             except InputError:
                 if any(last.state == "failed" for last in roster.latest.values()):
                     await watch.dismiss_agents()  # some back ends would leave them running
@@ -87,15 +87,15 @@ class _Watch:
     monitor: Monitor
     backend: Backend
     folder: RunFolder | None
+    observers: Sequence[Observer]
+    is_interrupted: Callable[[], bool]
     origin_s: float = field(default_factory=time.monotonic)
 
     @property
     def now_s(self) -> float:
         return time.monotonic() - self.origin_s
 
-    async def until_the_end(
-        self, observers: Sequence[Observer], is_interrupted: Callable[[], bool]
-    ) -> Verdict:
+    async def until_the_end(self) -> Verdict:
         roster, timeout_s = self.roster, self.roster.job.settings.timeout_s
         all_well_s, disk_check_s = 0.0, 0.0
         while True:
@@ -105,13 +105,13 @@ class _Watch:
                 self._post(
                     [saved for saved in self.backend.saved_reports() if self._is_news(saved)]
                 )
-            for observe in observers:
+            for observe in self.observers:
                 observe(roster, self.now_s)
             lost = self.backend.lost
             all_well_s = all_well_s if lost else self.now_s
             if verdict := verdicts.ending(roster, lost, self.now_s - all_well_s):
                 return verdict
-            if is_interrupted():
+            if self.is_interrupted():
                 return verdicts.interrupted(roster)
             if self.now_s >= timeout_s:
                 return verdicts.given_up(
@@ -119,13 +119,10 @@ class _Watch:
                 )
             await asyncio.sleep(GATHERING_PER_AREA_S * len(roster.job.tasks))
 
-    async def track(
-        self, tracker: Tracker, observers: Sequence[Observer], is_interrupted: Callable[[], bool]
-    ) -> Verdict:
+    async def track(self, tracker: Tracker) -> Verdict:
         flow, observed_s = tracker.flow, 0.0
-        tick_s = (
-            FEED_TICK_S if isinstance(flow, SeriesFlow) and _may_block(self.roster.job) else TICK_S
-        )
+        may_block = isinstance(flow, SeriesFlow) and _may_block(self.roster.job)
+        tick_s = FEED_TICK_S if may_block else TICK_S
         while True:
             due_s = flow.due_s if isinstance(flow, SeriesFlow) else math.inf
             wait_s = tick_s if due_s <= self.now_s - tick_s else min(tick_s, due_s - self.now_s)
@@ -141,9 +138,9 @@ class _Watch:
                 self.monitor.hand_out(area, batch)
             if self.now_s >= observed_s + TICK_S:
                 observed_s = self.now_s
-                for observe in observers:
+                for observe in self.observers:
                     observe(self.roster, self.now_s)
-            if verdict := tracker.verdict(self.now_s, self.backend.lost, is_interrupted()):
+            if verdict := tracker.verdict(self.now_s, self.backend.lost, self.is_interrupted()):
                 return verdict
             if isinstance(flow, LiveFlow):
                 await asyncio.sleep(LIVE_GATHERING_S)

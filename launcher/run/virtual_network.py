@@ -1,5 +1,6 @@
 """All the areas in one process, on virtual time: the same peers and shims as in a real run."""
 
+import math
 from random import Random
 
 import numpy as np
@@ -7,8 +8,10 @@ import numpy as np
 from agents.arrays import Floats
 from agents.free.peer import Peer
 from agents.messages.telemetry import Finished, Order, Report
+from agents.models.custom import CostError
 from agents.passes.tracking import TrackingPeer
 from agents.runtime.peers import AnyPeer, new_peer, successor
+from launcher.job.central import WholeCost
 from launcher.job.tasks import Job
 
 ROUND_S = 0.01
@@ -44,6 +47,13 @@ class VirtualNetwork:
     @property
     def x(self) -> Floats:
         return self._job.problem.assemble({area: peer.x for area, peer in self.peers.items()})
+
+    def cost(self, whole: WholeCost) -> float:
+        try:
+            with np.errstate(all="ignore"):
+                return whole.value(self.x)
+        except CostError:
+            return math.nan
 
     def reports(self) -> list[Report]:
         return [

@@ -8,7 +8,7 @@ from tests.support import ROOT
 
 
 def placement(hosts):
-    return {share.host.name: share.areas for share in spread(range(1, 8), hosts, None)}
+    return {host.name: areas for host, areas in spread(range(1, 8), hosts, None).items()}
 
 
 def test_the_example_pins_two_areas_and_shares_the_rest():

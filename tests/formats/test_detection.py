@@ -7,7 +7,6 @@ import pytest
 
 import rbj
 from launcher.deploy import targets
-from launcher.deploy.image import extra_for
 from launcher.deploy.plan import job_of, read_plan
 from launcher.files.errors import InputError
 from launcher.inputs.formats import detection
@@ -58,7 +57,6 @@ def test_plans_take_a_named_case_along_as_a_file(tmp_path, monkeypatch):
 def test_the_content_tells_the_format(tmp_path, text, kind, name, encoding):
     (tmp_path / name).write_text(text, encoding)
     assert detect(tmp_path / name) is kind
-    assert extra_for(str(tmp_path / name)) == kind.extra
 
 
 def test_a_file_named_as_data_is_never_run_as_a_script(tmp_path):

@@ -8,8 +8,8 @@ from launcher.files.errors import InputError
 from launcher.lab.sweep.experiments import ProblemSource, grid_plan
 from launcher.lab.sweep.journal import open_journal
 from launcher.lab.sweep.paper import Scale, paper_plan
+from launcher.lab.sweep.results import write_results
 from launcher.lab.sweep.trial import play
-from launcher.lab.sweep.whole_sweep import write_results
 from tests.support import REFERENCE, read_csv
 
 

@@ -44,8 +44,8 @@ class DataFormat:
         self._counted = np.array([not station.float_analogs for station, _ in analogs], bool)
         self._analog_steps = np.where(self._counted, [analog.step for _, analog in analogs], 1.0)
         self._offsets = np.where(self._counted, [analog.offset for _, analog in analogs], 0.0)
-        self._nominal_hz = np.array([station.nominal_hz for station in stations], float)
-        self._float_frequency = np.array([station.float_frequency for station in stations])
+        # An integer frequency is the deviation from the nominal one.
+        self._nominal = np.array([one.nominal_hz * one.float_frequency for one in stations], float)
 
     @property
     def body_bytes(self) -> int:
@@ -86,11 +86,6 @@ class DataFormat:
         words = raw[self._words].astype("<u2")
         return np.unpackbits(words.view(np.uint8), bitorder="little").astype(np.float64)
 
-    def frequencies_hz(self, raw: Floats) -> Floats:
-        values = raw[self._frequencies]
-        counted = np.where(values == ABSENT, np.nan, self._nominal_hz + values / 1000)
-        return np.where(self._float_frequency, values, counted)
-
     def pack(self, stats: Ints, phasors: Complexes, analogs: Floats, digitals: Floats) -> bytes:
         """The body of a frame at nominal frequency; or given a row for each, of several in turn.
 
@@ -99,7 +94,7 @@ class DataFormat:
         frames = phasors.shape[:-1]
         raw = np.zeros((*frames, len(self._is_float)))
         raw[..., self._stats] = stats
-        raw[..., self._frequencies] = self._nominal_hz * self._float_frequency
+        raw[..., self._frequencies] = self._nominal
         raw[..., self._firsts], raw[..., self._seconds] = self._phasor_fields(phasors)
         if analogs.size:
             values = (analogs - self._offsets) / self._analog_steps

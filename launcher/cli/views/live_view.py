@@ -119,8 +119,8 @@ def screen(recent: Throughput, health: Health, now_s: float, height: int) -> Gro
         table.add_column(name, justify="right" if name in ("restarts", "lag") else "left")
     last = None
     for area, source in (rows[k] for k in kept):
-        cells = _area_cells(area) if area is not last else [Text()] * 3
-        table.add_row(*cells, *_source_cells(source))
+        cells = [_line(area.name), _state(area.state), Text(str(area.restarts))]
+        table.add_row(*(cells if area is not last else [Text()] * 3), *_source_cells(source))
         last = area
     notes = [_line(f" and {len(rows) - room} more rows")] * (len(rows) > room)
     troubles = [item for item in _everything(health) if item.state not in WELL + UNSURE]
@@ -174,10 +174,6 @@ def _totals(health: Health) -> str:
 
 def _is_well(area: AreaHealth, source: SourceHealth | None) -> bool:
     return area.state in WELL and (source is None or source.state in WELL)
-
-
-def _area_cells(area: AreaHealth) -> list[Text]:
-    return [_line(area.name), _state(area.state), Text(str(area.restarts))]
 
 
 def _source_cells(source: SourceHealth | None) -> list[Text]:

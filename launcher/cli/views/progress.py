@@ -15,6 +15,7 @@ from rich.table import Table
 from rich.text import Text
 
 from launcher.cli.terminal import printable, say
+from launcher.files.text import counted
 from launcher.outputs.results.frames import FrameBlock, FrameObserver
 from launcher.outputs.results.roster import Observer, Roster
 
@@ -163,7 +164,7 @@ class SeriesProgress:
     def words(self, now_s: float) -> str:
         if not self.done:
             return "waiting for the first frame"
-        parts, total = [f"{self.done:,} frame{'s' * (self.done != 1)}"], self.total
+        parts, total = [counted(self.done, "frame")], self.total
         if total is not None:
             parts[0] += f" ({self.done * 100 // total}%)"
         then_s, before = self._marks[0]

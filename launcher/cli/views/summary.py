@@ -1,5 +1,6 @@
 """The closing summary of a run."""
 
+from launcher.files.text import counted
 from launcher.outputs.results.result import Result
 
 
@@ -41,8 +42,7 @@ def _frames(result: Result) -> str:
         return ""
     seconds = result.wall_s if result.rounds is not None else result.solve_s
     rate = f", {count / seconds:,.1f} a second" if seconds and count > 1 else ""
-    flagged = f"{result.outliers or 0:,} reading{'s' * (result.outliers != 1)} flagged"
-    return f"{count:,}{rate}; {flagged}"
+    return f"{count:,}{rate}; {counted(result.outliers or 0, 'reading')} flagged"
 
 
 def _packets(result: Result) -> str:

@@ -2,15 +2,14 @@
 
 import asyncio
 import base64
-import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 from agents import __version__
 from launcher.deploy import wheel
 from launcher.deploy.capacity import require_room_for_monitor
-from launcher.deploy.hosts import Share, is_address, read_hosts, spread
+from launcher.deploy.hosts import is_address, read_hosts, spread
 from launcher.deploy.live import LiveNeeds
 from launcher.deploy.plan import Plan, Posting, make_plan
 from launcher.deploy.ssh.login import LOGINS_AT_ONCE, Session, all_or_first_error, host_error
@@ -48,15 +47,14 @@ async def prepare(job: Job, hosts: Path, say: Callable[[str], None]) -> tuple[Pl
     needs = LiveNeeds.of(job)
     shares = spread(job.tasks, read_hosts(hosts), hosts)
     require_room_for_monitor(job, len(shares))
-    sessions = [Session(share.host) for share in shares]
+    sessions = [Session(host) for host in shares]
     gate, code = asyncio.Semaphore(LOGINS_AT_ONCE), str(fingerprint())
     edition = code + "-mqtt" * needs.uses_mqtt  # names an environment that we install
     libraries = wheel.agent_requirements(needs.uses_mqtt)
     say(f"checking {len(shares)} host{'s' * (len(shares) > 1)}")
     try:
         checked = await all_or_first_error(
-            _check(session, gate, share, code, edition, job.run)
-            for session, share in zip(sessions, shares, strict=True)
+            _check(each, gate, shares[each.host], code, edition, job.run) for each in sessions
         )
         homes = {area: host for host in checked for area in host.places}
         await all_or_first_error(_check_links(host, homes, job) for host in checked)
@@ -68,24 +66,30 @@ async def prepare(job: Job, hosts: Path, say: Callable[[str], None]) -> tuple[Pl
     keys = Keys.fresh(job.tasks)
     places = {area: host.places[area] for area, host in homes.items()}
     postings, cargo = [], []
-    for share, host, python in zip(shares, checked, pythons, strict=True):
+    for host, python in zip(checked, pythons, strict=True):
+        machine, areas = host.session.host, tuple(host.places)
         # Named for its first area too, since hosts may share a home folder.
-        folder = f"{share.host.folder}/run-{job.run}-{share.areas[0]}"
-        postings.append(Posting(share.host, share.areas, folder, host.monitor_port))
+        folder = f"{machine.folder}/run-{job.run}-{areas[0]}"
+        postings.append(Posting(machine, areas, folder, host.monitor_port))
         monitor = HostPort(LOOPBACK, host.monitor_port)
         wired, emulation = job, None
         if needs.is_emulated:
             wired = with_pmus_on_loopback(job, host.pmus_port)
             emulation = emulation_of(job, LOOPBACK, host.pmus_port).decode()
-        bundles = {a: bundle_for(wired, a, keys, places, monitor).decode() for a in share.areas}
+        bundles = {a: bundle_for(wired, a, keys, places, monitor).decode() for a in areas}
         cargo.append(Cargo(python, bundles, needs.is_live, emulation))
     return make_plan(job, keys, f"tcp://{LOOPBACK}:*", tuple(postings)), cargo
 
 
 async def _check(
-    session: Session, gate: asyncio.Semaphore, share: Share, code: str, edition: str, run: str
+    session: Session,
+    gate: asyncio.Semaphore,
+    areas: Sequence[int],
+    code: str,
+    edition: str,
+    run: str,
 ) -> _Checked:
-    host, needed = share.host, len(share.areas)
+    host, needed = session.host, len(areas)
     await session.open(gate)
     facts = await session.ask("describe")
     if facts["python_version"] < LEAST_PYTHON:
@@ -105,7 +109,7 @@ async def _check(
     address = host.address or facts["address"]
     if not address or not is_address(address):
         address = host.machine
-    greeting, ports = f"rbj {run} {share.areas[0]}", host.port_range
+    greeting, ports = f"rbj {run} {areas[0]}", host.port_range
     held = await session.ask(
         "listen",
         interface=interface_for(address),
@@ -121,9 +125,7 @@ async def _check(
             f"has port {busy} in use, and only {len(held['ports'])} free of the {needed} that it "
             f"needs in {host.ports}; stop what uses it, or widen its `ports`",
         )
-    places = {
-        a: HostPort(address, port) for a, port in zip(share.areas, held["ports"], strict=True)
-    }
+    places = {a: HostPort(address, port) for a, port in zip(areas, held["ports"], strict=True)}
     return _Checked(session, python, places, held["monitor_port"], held["pmus_port"], greeting)
 
 
@@ -155,13 +157,8 @@ async def _installed(
         folder=host.folder,
         code=code,
         name=wheel.WHEEL_NAME,
-        wheel=_encoded_wheel(),
+        wheel=base64.b64encode(wheel.build_wheel()).decode(),
         libraries=libraries,
         wheelhouse=host.wheelhouse,
     )
     return python
-
-
-@functools.cache
-def _encoded_wheel() -> str:
-    return base64.b64encode(wheel.build_wheel()).decode()

@@ -12,7 +12,7 @@ from collections.abc import Callable
 import numpy as np
 
 from agents.arrays import Floats
-from agents.sources.addresses import Address, LiveMeter, parse_address
+from agents.sources.addresses import Address, LiveMeter, by_source
 from launcher.files.errors import InputError
 from launcher.lab.replay.mqtt_meters import MqttMeters
 from launcher.lab.replay.pmu import Meters, Pmu
@@ -42,13 +42,9 @@ class Player(contextlib.ExitStack):
         self, meters: list[LiveMeter], first: Floats, listener: socket.socket | None = None
     ) -> None:
         """Become the meters' sources. With `listener`, all PMUs are served there."""
-        sources: dict[Address, Meters] = {}
-        for place, meter in enumerate(meters):
-            if meter.source:
-                sources.setdefault(parse_address(meter.source), {})[place] = meter
         servers: dict[tuple[str, str], PmuServer] = {}
         brokers: dict[tuple[str, str, str], dict[Address, Meters]] = {}
-        for address, own in sources.items():
+        for address, own in by_source(meters).items():
             port = ("", "") if listener else (address.scheme, address.place)
             if address.is_mqtt:
                 brokers.setdefault((*port, address.username), {})[address] = own

@@ -13,7 +13,7 @@ from matplotlib.ticker import PercentFormatter
 
 from launcher.files.atomic import write_atomically
 from launcher.lab.sweep.experiments import AXES, Experiment, Point
-from launcher.lab.sweep.summary import Band, Ensemble, band_of, median_step, stable_range
+from launcher.lab.sweep.summary import Band, Ensemble, band_of
 
 # Okabe and Ito's colours, which readers with any colour vision can tell apart.
 COLOURS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#d55e00", "#56b4e9", "#000000")
@@ -49,9 +49,10 @@ def draw(experiment: Experiment, ensembles: Sequence[Ensemble], folder: Path) ->
     return paths
 
 
-def _panels(rows: int, columns: int) -> tuple[Figure, list[list[Axes]]]:
+def _panels(rows: int, columns: int, footnote: str) -> tuple[Figure, list[list[Axes]]]:
     width, height = PANEL_INCHES
     figure = Figure((width * columns, height * rows), layout="constrained")
+    figure.supxlabel(footnote, fontsize=8, color="dimgrey")
     return figure, figure.subplots(rows, columns, squeeze=False).tolist()
 
 
@@ -67,21 +68,17 @@ def _costs(ensembles: Sequence[Ensemble], by_bytes: bool) -> Iterator[Figure]:
     """A line for each value of the longest axis, and a row for each combination of the others."""
     lines = max(AXES, key=lambda axis: len({getattr(each.point, axis) for each in ensembles}))
     runs = len(ensembles[0].curves)
+    footnote = f"Median and 10th to 90th percentile of {runs} runs, less any that diverged"
     groups: dict[str, list[Ensemble]] = {}
     for ensemble in ensembles:
         settings = [_setting(ensemble.point, axis) for axis in AXES if axis != lines]
         groups.setdefault(", ".join([ensemble.point.source.name, *settings]), []).append(ensemble)
     for first in range(0, len(groups), ROWS_PER_FILE):
         titles = list(groups)[first : first + ROWS_PER_FILE]
-        figure, rows = _panels(len(titles), 1 + by_bytes)
+        figure, rows = _panels(len(titles), 1 + by_bytes, footnote)
         for title, panels in zip(titles, rows, strict=True):
             _cost_row(panels, groups[title], lines)
             panels[0].set_title(title, loc="left", parse_math=False)
-        figure.supxlabel(
-            f"Median and 10th to 90th percentile of {runs} runs, less any that diverged",
-            fontsize=8,
-            color="dimgrey",
-        )
         yield figure
 
 
@@ -122,7 +119,8 @@ def _scale_costs(panel: Axes, bands: Sequence[Band]) -> None:
 
 def _stability(ensembles: Sequence[Ensemble]) -> Figure:
     sources = list(dict.fromkeys(ensemble.point.source for ensemble in ensembles))
-    figure, (panels,) = _panels(1, len(sources))
+    footnote = f"Median of {len(ensembles[0].limits)} seeds; bands from the least to the greatest"
+    figure, (panels,) = _panels(1, len(sources), footnote)
     for panel, source in zip(panels, sources, strict=True):
         ours = [ensemble for ensemble in ensembles if ensemble.point.source == source]
         bounded = [s for s in ours if s.point.search and s.point.search.bounded]
@@ -130,7 +128,8 @@ def _stability(ensembles: Sequence[Ensemble]) -> Figure:
         _limits(panel, free, "largest stable ε", COLOURS[0], "o-")
         if bounded:
             _limits(panel, bounded, "the same, with the lead bounded", COLOURS[1], "x--")
-        losses, steps = [s.point.loss for s in free], [median_step(s) for s in free]
+        losses = [s.point.loss for s in free]
+        steps = [np.median([limit.step for limit in s.limits]) for s in free]
         panel.plot(losses, steps, "s-.", color=COLOURS[2], label="--step auto")
         point = ours[0].point
         cost = point.cost if point.cost == "wls" else f"{point.cost}, {point.curvature} curvature"
@@ -143,11 +142,6 @@ def _stability(ensembles: Sequence[Ensemble]) -> Figure:
             panel.set_ylim(min(bottom, 0), top)
         panel.xaxis.set_major_formatter(PercentFormatter(1, decimals=0))
         panel.legend()
-    figure.supxlabel(
-        f"Median of {len(ensembles[0].limits)} seeds; bands from the least to the greatest",
-        fontsize=8,
-        color="dimgrey",
-    )
     return figure
 
 
@@ -155,6 +149,8 @@ def _limits(
     panel: Axes, ensembles: Sequence[Ensemble], label: str, colour: str, style: str
 ) -> None:
     losses = [ensemble.point.loss for ensemble in ensembles]
-    least, middle, most = zip(*map(stable_range, ensembles), strict=True)
+    # A search that found no stable step counts as 0.
+    steps = [[limit.largest_stable or 0.0 for limit in each.limits] for each in ensembles]
+    least, middle, most = np.percentile(steps, [0, 50, 100], axis=1)
     panel.plot(losses, middle, style, color=colour, label=label)
     panel.fill_between(losses, least, most, color=colour, alpha=0.12, linewidth=0)

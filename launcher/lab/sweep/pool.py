@@ -6,13 +6,14 @@ import multiprocessing
 import os
 import signal
 import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
 from concurrent.futures.process import BrokenProcessPool
 from multiprocessing.connection import Connection
 
 from launcher.files.errors import InputError
-from launcher.lab.sweep.experiments import Point
+from launcher.lab.sweep.experiments import SweepPlan
+from launcher.lab.sweep.journal import Journal
 from launcher.lab.sweep.trial import TrialResult, play
 
 
@@ -22,11 +23,13 @@ def usable_cores() -> int:
     return os.cpu_count() or 1
 
 
-def play_all(
-    trials: Iterable[tuple[int, Point, int]], workers: int, keep: Callable[[TrialResult], None]
+def play_missing(
+    plan: SweepPlan, journal: Journal, workers: int, on_run: Callable[[], None]
 ) -> None:
-    """Hand each record to `keep` as it comes, in no fixed order."""
-    waiting = iter(trials)
+    """Add to the journal each run that it lacks, in no fixed order."""
+    points = plan.points()
+    missing = [trial for trial in plan.trials() if trial not in journal.records]
+    waiting = ((place, points[place], seed) for place, seed in missing)
     running: set[Future[TrialResult]] = set()
     with _pool(workers) as pool:
         while True:
@@ -37,7 +40,8 @@ def play_all(
                 return
             done, running = wait(running, return_when=FIRST_COMPLETED)
             for future in done:
-                keep(future.result())
+                journal.add(future.result())
+                on_run()
 
 
 @contextlib.contextmanager

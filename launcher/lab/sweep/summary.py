@@ -71,13 +71,3 @@ def band_of(ensemble: Ensemble) -> Band:
     p10, median, p90 = np.nanpercentile(costs, [10, 50, 90], axis=0)
     runs = np.sum(~np.isnan(costs), axis=0)
     return Band(rounds, runs, np.nanmean(costs, axis=0), p10, median, p90, np.nanmean(sent, axis=0))
-
-
-def stable_range(ensemble: Ensemble) -> tuple[float, float, float]:
-    """The least, median and greatest stable step over the seeds; 0 for a search that found none."""
-    steps = [limit.largest_stable or 0.0 for limit in ensemble.limits]
-    return min(steps), float(np.median(steps)), max(steps)
-
-
-def median_step(ensemble: Ensemble) -> float:
-    return float(np.median([run.step for run in (*ensemble.curves, *ensemble.limits)]))

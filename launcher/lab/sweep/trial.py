@@ -62,10 +62,6 @@ class CostScale:
     start: float
     optimum: float
 
-    def cost(self, network: VirtualNetwork) -> float:
-        with np.errstate(all="ignore"):
-            return self.whole.value(network.x)
-
 
 def normalised(cost: float, start: float, optimum: float) -> float:
     return (cost - optimum) / (start - optimum) if start > optimum else 0.0
@@ -81,9 +77,7 @@ def play(place: int, point: Point, seed: int) -> TrialResult:
     job = job_of(point, seed)
     cost = Settings.of(cost=point.cost, nu=point.nu, unweighted=point.unweighted, seed=seed)
     scale = _cost_scale(point.source, point.areas, cost)
-    outcome = msgspec.structs.asdict(
-        TrialBase(point=place, seed=seed, step=job.method.step, cpu_s=0.0)
-    )
+    outcome: dict[str, Any] = {"point": place, "seed": seed, "step": job.method.step, "cpu_s": 0.0}
     record: TrialResult
     if point.search is None:
         record = _curve(job, scale, point.rounds, outcome)
@@ -137,7 +131,7 @@ def _curve(job: Job, scale: CostScale, rounds: int, outcome: dict[str, Any]) -> 
     network = VirtualNetwork(job)
     costs, sent_bytes = [], []
     for _ in _samples(network, rounds):
-        costs.append(scale.cost(network))
+        costs.append(network.cost(scale.whole))
         sent_bytes.append(sum(peer.sent_bytes for peer in network.peers.values()))
     return Curve(
         status=_status(network),
@@ -166,7 +160,7 @@ def is_stable(job: Job, scale: CostScale, rounds: int, bounded: bool) -> bool:
     network = VirtualNetwork(job if bounded else _without_lead(job))
     peaks = [0.0] * 4
     for _ in _samples(network, rounds):
-        cost = normalised(scale.cost(network), scale.start, scale.optimum)
+        cost = normalised(network.cost(scale.whole), scale.start, scale.optimum)
         if not SETTLED < cost < EXPLODED:
             return cost <= SETTLED
         quarter = min(4 * network.rounds // rounds, 3)

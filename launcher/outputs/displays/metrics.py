@@ -3,24 +3,19 @@
 import contextlib
 import time
 from collections.abc import Iterator, Mapping
+from typing import Any
 
 import numpy as np
+from prometheus_client import CollectorRegistry, Metric, start_http_server
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily
+from prometheus_client.registry import Collector
 
-from launcher.files.errors import InputError
-from launcher.files.extras import install_command
 from launcher.outputs.displays.health import health_of
 from launcher.outputs.displays.listening import host_and_port, listening
 from launcher.outputs.displays.throughput import ThroughputWindow
 from launcher.outputs.results.frame_files import STATUSES
 from launcher.outputs.results.frames import FrameBlock
 from launcher.outputs.results.roster import Roster
-
-try:
-    from prometheus_client import CollectorRegistry, Metric, start_http_server
-    from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily
-    from prometheus_client.registry import Collector
-except ImportError:
-    raise InputError(f"--metrics needs an extra: {install_command('prometheus_client')}") from None
 
 REFRESH_S = 0.25
 LATENCY_BOUNDS_S = (0.005, 0.01, 0.02, 0.035, 0.05, 0.075, 0.1, 0.2, 0.35, 0.5, 1.0, 2.0, 5.0, 10.0)
@@ -90,10 +85,8 @@ class _FrameMetrics:
 
     def metrics(self) -> Iterator[Metric]:
         recent = self._window.measure(time.monotonic())
-        frames = CounterMetricFamily("rbj_frames", "Frames finished", labels=["status"])
-        for status in STATUSES:
-            frames.add_metric([status], recent.counts.get(status, 0))
-        yield frames
+        counts = {status: recent.counts.get(status, 0) for status in STATUSES}
+        yield _family(CounterMetricFamily, "frames", "Frames finished", "status", counts)
         bounds = [*map(str, LATENCY_BOUNDS_S), "+Inf"]
         yield HistogramMetricFamily(
             "rbj_frame_latency_seconds",
@@ -106,15 +99,26 @@ class _FrameMetrics:
         yield CounterMetricFamily("rbj_missing_readings", "Readings missing", self._missing)
 
 
+def _family(
+    kind: type[CounterMetricFamily | GaugeMetricFamily],
+    name: str,
+    meaning: str,
+    label: str,
+    values: Mapping[Any, float | None],
+) -> Metric:
+    family = kind(f"rbj_{name}", meaning, labels=[label])
+    for key, value in values.items():
+        if value is not None:
+            family.add_metric([str(key)], value)
+    return family
+
+
 def _health_metrics(roster: Roster, now_s: float) -> Iterator[Metric]:
     health = health_of(roster, now_s)
-    areas = GaugeMetricFamily("rbj_area_up", "1 if it reports and is not cut off", labels=["area"])
-    for area in health.areas:
-        areas.add_metric([str(area.id)], area.state == "up")
-    sources = GaugeMetricFamily("rbj_source_ok", "1 while it gives readings", labels=["source"])
-    for source in health.sources:
-        sources.add_metric([source.source], source.state == "ok")
-    yield from (areas, sources)
+    up = {area.id: area.state == "up" for area in health.areas}
+    ok = {source.source: source.state == "ok" for source in health.sources}
+    yield _family(GaugeMetricFamily, "area_up", "1 if it reports and is not cut off", "area", up)
+    yield _family(GaugeMetricFamily, "source_ok", "1 while it gives readings", "source", ok)
 
 
 def _area_metrics(roster: Roster, now_s: float) -> Iterator[Metric]:
@@ -129,16 +133,10 @@ def _area_metrics(roster: Roster, now_s: float) -> Iterator[Metric]:
         },
     }
     for (name, meaning), values in gauges.items():
-        gauge = GaugeMetricFamily(f"rbj_area_{name}", meaning, labels=["area"])
-        for area, value in values.items():
-            if value is not None:
-                gauge.add_metric([str(area)], value)
-        yield gauge
+        yield _family(GaugeMetricFamily, f"area_{name}", meaning, "area", values)
     for name, meaning in AREA_COUNTERS.items():
-        counter = CounterMetricFamily(f"rbj_area_{name}", meaning, labels=["area"])
-        for area in reports:
-            counter.add_metric([str(area)], roster.area_counts(area)[name])
-        yield counter
+        counts = {area: roster.area_counts(area)[name] for area in reports}
+        yield _family(CounterMetricFamily, f"area_{name}", meaning, "area", counts)
 
 
 def _link_metrics(roster: Roster) -> Iterator[Metric]:

@@ -55,6 +55,7 @@ def open_displays(job: Job, outlets: Outlets, warn: Callable[[str], None]) -> It
     displays = Displays()
     with contextlib.ExitStack() as stack:
         if outlets.metrics is not None:
+            require_extra("--metrics", "prometheus_client")
             from launcher.outputs.displays.metrics import serve_metrics
 
             metrics = stack.enter_context(serve_metrics(outlets.metrics, job.tracked is not None))

@@ -38,16 +38,7 @@ class FrameMessages:
     def encode(self, block: FrameBlock, place: int) -> bytes:
         """msgspec writes NaN as null."""
         real, imaginary = block.points[place].T
-        found = block.outliers
-        outliers = [
-            {
-                "id": found.ids[row],
-                "value": float(found.values[row]),
-                "estimate": float(found.estimates[row]),
-                "residual": float(found.residuals[row]),
-            }
-            for row in range(*np.searchsorted(found.frames, [place, place + 1]))
-        ]
+        flagged = range(*np.searchsorted(block.outliers.frames, [place, place + 1]))
         message = {
             "format": 1,
             "run": self._run,
@@ -57,7 +48,7 @@ class FrameMessages:
             "steps": int(block.steps[place]),
             "cost": float(block.costs[place]),
             "missing": int(block.missing[place]),
-            "outliers": outliers,
+            "outliers": [block.outliers.row(row) for row in flagged],
             **self._names,
             "v_re": real.tolist(),
             "v_im": imaginary.tolist(),

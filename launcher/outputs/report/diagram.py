@@ -94,7 +94,7 @@ def _marks(graph: _Diagram, size: float) -> list[Spec]:
 
 def _wrong_switches(record: Record, points: Floats, size: float) -> list[Spec]:
     findings = record.outcome.findings if record.outcome else None
-    vertex_of = dict(zip(record.sketch.labels, record.vertices, strict=True))
+    vertex_of = record.vertex_of
     named = findings.wrong_switches if findings else ()
     switches = [each for each in named if {each.bus, each.to_bus} <= vertex_of.keys()]
     if not switches:
@@ -133,15 +133,21 @@ def _graph_of_areas(record: Record) -> _Diagram:
 def _graph_of_points(record: Record) -> _Diagram:
     sketch, vertices = record.sketch, record.vertices
     firsts = np.unique(vertices, return_index=True)[1].tolist()
-    headings, suspects = hover.headings(record), _suspects(record, vertices)
+    headings = hover.headings(record)
     lines = [[headings[row]] for row in firsts]
     for vertex, text in zip(vertices, hover.values(record), strict=True):
         lines[vertex].append(text)
-    for vertex, texts in suspects.items():
-        lines[vertex] += texts[:MAX_METERS_IN_HOVER]
-    unchecked = _unchecked(record)
-    for vertex, kinds in unchecked.items():
-        lines[vertex].append(f"unchecked: {', '.join(map(literal, kinds[:MAX_METERS_IN_HOVER]))}")
+    suspects, unchecked = _by_vertex(record, record.suspects), _by_vertex(record, record.unchecked)
+    if record.residuals is not None:
+        kinds = record.residuals.texts("type" if sketch.kind == "grid" else "axis")
+        sizes = np.abs(record.residuals.numbers("residual"))
+        for vertex, meters in suspects.items():
+            for meter in meters[:MAX_METERS_IN_HOVER]:
+                size = number(sizes[meter], ".1f")
+                lines[vertex].append(f"suspect: {literal(kinds[meter])}, {size} σ off")
+        for vertex, meters in unchecked.items():
+            names = (literal(kinds[meter]) for meter in meters[:MAX_METERS_IN_HOVER])
+            lines[vertex].append(f"unchecked: {', '.join(names)}")
     points, automatic = record.positions
     return _Diagram(
         areas=[sketch.areas[row] for row in firsts],
@@ -155,24 +161,11 @@ def _graph_of_points(record: Record) -> _Diagram:
     )
 
 
-def _suspects(record: Record, vertices: list[int]) -> dict[int, list[str]]:
+def _by_vertex(record: Record, meters: list[int]) -> dict[int, list[int]]:
     found = defaultdict(list)
-    if record.residuals is not None and record.suspects:
-        kinds = record.residuals.texts("type" if record.sketch.kind == "grid" else "axis")
-        residuals = record.residuals.numbers("residual")
-        for meter in record.suspects:
-            if (row := record.meter_rows[meter]) is not None:
-                size = number(abs(residuals[meter]), ".1f")
-                found[vertices[row]].append(f"suspect: {literal(kinds[meter])}, {size} σ off")
-    return found
-
-
-def _unchecked(record: Record) -> dict[int, list[str]]:
-    found = defaultdict(list)
-    kinds = [] if record.residuals is None else record.residuals.texts("type")
-    for meter in record.unchecked:
+    for meter in meters:
         if (row := record.meter_rows[meter]) is not None:
-            found[record.vertices[row]].append(kinds[meter])
+            found[record.vertices[row]].append(meter)
     return found
 
 

@@ -68,10 +68,7 @@ def flows(record: Record) -> Figure | None:
 
 def _corridors(record: Record) -> _Corridors:
     assert record.branches is not None
-    table, vertex_of = (
-        record.branches,
-        dict(zip(record.sketch.labels, record.vertices, strict=True)),
-    )
+    table, vertex_of = record.branches, record.vertex_of
     buses, far_buses = table.texts("bus"), table.texts("to_bus")
     circuits, phases = table.texts("circuit"), table.texts("phase")
     p, q = table.numbers("p").tolist(), table.numbers("q").tolist()

@@ -6,6 +6,9 @@ from numpy.typing import ArrayLike
 from agents.arrays import Floats
 from launcher.problems.parts import Sketch
 
+# A conductor below this is a neutral or is dead, and would flatten a picture of voltages.
+LEAST_LIVE_PU = 0.3
+
 
 def vertices_of(sketch: Sketch) -> list[int]:
     """For each row of an estimate, a number that the phases of a bus share."""

@@ -4,6 +4,7 @@ import re
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from html import escape
 
+from launcher.files.text import counted, plural
 from launcher.outputs.report.figure import number
 from launcher.outputs.report.record import Record
 from launcher.outputs.report.repeat_command import repeat_command
@@ -65,7 +66,7 @@ def headline_figures(record: Record) -> str:
                 figures[name] = f"{distance:.1e} {record.setup.unit}"
     if record.offered:
         figures[f"of {record.offered:,} packets lost"] = f"{record.dropped / record.offered:.1%}"
-    figures |= {_plural(noun, count): f"{count:,}" for noun, count in _tallies(record).items()}
+    figures |= {plural(noun, count): f"{count:,}" for noun, count in _tallies(record).items()}
     return figure_list(figures)
 
 
@@ -148,11 +149,3 @@ def html_table(columns: Mapping[str, Sequence[str]], numeric: Collection[str]) -
 
 def _is_judged(record: Record) -> bool:
     return record.converged and record.residuals is not None and "outlier" in record.residuals
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {_plural(noun, count)}"
-
-
-def _plural(noun: str, count: int) -> str:
-    return noun if count == 1 else noun + ("es" if noun.endswith("s") else "s")

@@ -1,12 +1,13 @@
 """All that a run folder says of its run, checked so that the figures can rely on it."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 
 import numpy as np
+from msgspec.structs import asdict
 from numpy.typing import ArrayLike
 
 from agents.arrays import Floats
@@ -81,6 +82,10 @@ class Record:
     @cached_property
     def vertices(self) -> list[int]:
         return vertices_of(self.sketch)
+
+    @cached_property
+    def vertex_of(self) -> dict[str, int]:
+        return dict(zip(self.sketch.labels, self.vertices, strict=True))
 
     @cached_property
     def edges(self) -> list[tuple[int, int]]:
@@ -166,18 +171,12 @@ class Record:
         return self.dropped + sum(link.received for link in self.links)
 
     def _links_last_heard_of(self) -> list[LinkTraffic]:
-        counts = defaultdict(list)
+        counts: dict[tuple[int, int], Counter[str]] = defaultdict(Counter)
         for receiver, lives in self.lives.items():
             for life in lives:
                 for sender, link in life[-1].links.items():
-                    counts[sender, receiver].append(
-                        (link.received, link.dropped, link.received_bytes)
-                    )
-        links = []
-        for ends, by_life in counts.items():
-            received, dropped, received_bytes = map(sum, zip(*by_life, strict=True))
-            links.append(LinkTraffic(received, dropped, received_bytes, *ends))
-        return links
+                    counts[sender, receiver].update(asdict(link))
+        return [LinkTraffic(**sums, sender=a, receiver=b) for (a, b), sums in counts.items()]
 
 
 def read_record(folder: Path) -> Record:

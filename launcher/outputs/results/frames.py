@@ -24,6 +24,14 @@ class Outliers:
     estimates: Floats
     residuals: Floats
 
+    def row(self, place: int) -> dict[str, Any]:
+        return {
+            "id": self.ids[place],
+            "value": float(self.values[place]),
+            "estimate": float(self.estimates[place]),
+            "residual": float(self.residuals[place]),
+        }
+
 
 @dataclass(frozen=True, eq=False)
 class FrameBlock:

@@ -66,7 +66,6 @@ def test_every_frame_of_a_real_pmu_decodes_as_tshark_decoded_it(name, count):
     assert len(raws) == count
     assert np.isfinite([layout.phasors(raw) for raw in raws]).all()
     assert (known.rate_hz, known.stations[0].nominal_hz) == (50, 50)
-    assert abs(layout.frequencies_hz(raws[0])[0] - 50) < 0.1
     names = [(one.name, phasor.name) for one in known.stations for phasor in one.phasors]
     rows = read_csv(path.with_suffix(".csv"))
     assert len(rows) == 25 * len(names)
@@ -127,7 +126,7 @@ def test_tshark_reads_our_frames_of_every_form_as_we_do():
         assert layout.analogs(raw) == [12] and re.search(r'"MW *", 12\b', text)
         assert layout.digitals(raw).tolist() == BITS.tolist()
         assert re.findall(r"word #\d: (\w+)", text) == ["0x0005", "0x8000"]
-        assert layout.stats(raw) == [0xE400] and layout.frequencies_hz(raw) == [50]
+        assert layout.stats(raw) == [0xE400]
         for words in ("PMU error (do not use values)", "Synchronization lost", "Within 1 minute"):
             assert words in text
         assert "1 frame per 2 second" in texts[2 * number]

@@ -1,7 +1,8 @@
 """The last frames of a run, in a ring of fixed size."""
 
 from collections import deque
-from dataclasses import dataclass
+from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 from msgspec import Struct
@@ -21,49 +22,18 @@ class Trend(Struct, frozen=True):
     values: list[float]
 
 
-class FlaggedMeter(Struct, frozen=True):
-    """A meter that was flagged in the last `FLAG_FRAMES` frames, and its last bad reading."""
-
-    id: str
-    frames: int
-    last_frame: int
-    value: float
-    estimate: float
-    residual: float
-
-
-@dataclass(frozen=True)
-class RecentOutliers:
-    """A copy, to be gone through while the history moves on."""
-
-    since_frame: int
-    blocks: tuple[tuple[int, Outliers], ...]
-
-    def ranked(self) -> list[FlaggedMeter]:
-        """Those flagged most often come first."""
-        found: dict[str, FlaggedMeter] = {}
-        for first, outliers in self.blocks:
-            numbers = outliers.values, outliers.estimates, outliers.residuals
-            frames = (first + outliers.frames).tolist()
-            for name, frame, *last in zip(outliers.ids, frames, *numbers, strict=True):
-                if frame >= self.since_frame:
-                    times = found[name].frames + 1 if name in found else 1
-                    found[name] = FlaggedMeter(name, times, frame, *map(float, last))
-        return sorted(found.values(), key=lambda meter: (-meter.frames, meter.id))
-
-
 class History:
     def __init__(self, rows: int) -> None:
         self.capacity = min(MAX_FRAMES, max(LEAST_FRAMES, MAX_BYTES // (8 * rows)))
         self.count = 0
         self._seconds, self._latencies_ms = np.empty((2, self.capacity))
         self._points = np.empty((self.capacity, rows, 2), np.float32)
-        # Each with the number of its block's first frame.
-        self._outliers: deque[tuple[int, Outliers]] = deque()
+        # Each with the numbers of its frames.
+        self.outliers: deque[tuple[Ints, Outliers]] = deque()
 
     def add(self, block: FrameBlock) -> None:
         if len(block.outliers.frames):
-            self._outliers.append((self.count, block.outliers))
+            self.outliers.append((self.count + block.outliers.frames, block.outliers))
         size = len(block.times)
         self.count += size
         kept = slice(-self.capacity, None)
@@ -71,8 +41,8 @@ class History:
         self._seconds[slots] = block.seconds[kept]
         self._latencies_ms[slots] = np.where(block.tried, block.latencies_ms, np.nan)[kept]
         self._points[slots] = block.points[kept]
-        while self._outliers and self._last_frame(*self._outliers[0]) < self.count - FLAG_FRAMES:
-            self._outliers.popleft()
+        while self.outliers and self.outliers[0][0][-1] < self.count - FLAG_FRAMES:
+            self.outliers.popleft()
 
     def latency(self) -> Trend:
         return self._curve("latency", self._latencies_ms[self._slots()], decimals=1)
@@ -83,13 +53,6 @@ class History:
             return self._curve(name, np.degrees(np.arctan2(imaginary, real)), decimals=4)
         return self._curve(name, np.hypot(real, imaginary), decimals=6)
 
-    def outliers(self) -> RecentOutliers:
-        return RecentOutliers(self.count - FLAG_FRAMES, tuple(self._outliers))
-
-    @staticmethod
-    def _last_frame(first: int, outliers: Outliers) -> int:
-        return first + int(outliers.frames[-1])
-
     def _slots(self) -> Ints:
         return np.arange(max(0, self.count - self.capacity), self.count) % self.capacity
 
@@ -97,6 +60,17 @@ class History:
         picks = extremes(values, self.count - len(values))
         seconds = self._seconds[self._slots()[picks]]
         return Trend(name, seconds.tolist(), values[picks].round(decimals).tolist())
+
+
+def flagged_meters(blocks: Iterable[tuple[Ints, Outliers]], since: int) -> list[dict[str, Any]]:
+    """Each meter with its last bad reading. Those flagged most often come first."""
+    found: dict[str, dict[str, Any]] = {}
+    for frames, outliers in blocks:
+        for row in np.flatnonzero(frames >= since).tolist():
+            name = outliers.ids[row]
+            times = found[name]["frames"] + 1 if name in found else 1
+            found[name] = outliers.row(row) | {"frames": times, "last_frame": int(frames[row])}
+    return sorted(found.values(), key=lambda meter: (-meter["frames"], meter["id"]))
 
 
 def extremes(values: Floats, first: int) -> Ints:

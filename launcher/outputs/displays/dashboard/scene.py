@@ -3,7 +3,6 @@
 import threading
 import time
 from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import Any
 
 import msgspec
@@ -11,26 +10,16 @@ import numpy as np
 
 from agents.arrays import Floats
 from launcher.job.tasks import Job
-from launcher.outputs.displays.dashboard.drawing import Drawing
-from launcher.outputs.displays.dashboard.history import FLAG_FRAMES, History
+from launcher.outputs.displays.dashboard.history import FLAG_FRAMES, History, flagged_meters
 from launcher.outputs.displays.health import health_of
 from launcher.outputs.displays.throughput import ThroughputWindow
+from launcher.outputs.report.positions import LEAST_LIVE_PU, edges_of, positions_of, vertices_of
 from launcher.outputs.results.frames import FrameBlock
 from launcher.outputs.results.roster import Roster
+from launcher.problems.parts import Sketch
 
 MAX_FLAGGED_SHOWN = 50
 ROSTER_REFRESH_S = 0.2
-
-
-@dataclass(frozen=True, eq=False)
-class _Latest:
-    """The last frame that was not skipped."""
-
-    number: int
-    time: str
-    status: str
-    missing: int
-    points: Floats
 
 
 class Scene:
@@ -38,33 +27,20 @@ class Scene:
         """`meter_rows` gives, for each meter's id, the row of a frame at which it sits."""
         sketch = job.problem.subject.sketch()
         self._run, self._phases, self._meter_rows = job.run, sketch.phases, meter_rows
-        self._drawing = Drawing(sketch)
-        self.bus_count = len(self._drawing.outline.names)
-        self.grid = msgspec.json.encode(
-            {
-                "run": job.run,
-                "name": job.problem.name,
-                "phases": sketch.phases is not None,
-                "flag_frames": FLAG_FRAMES,
-                **msgspec.structs.asdict(self._drawing.outline),
-            }
-        )
+        vertices = vertices_of(sketch)
+        self._buses, self.bus_count = np.array(vertices), max(vertices) + 1  # of each row
+        self.grid = msgspec.json.encode(_grid(job, sketch, vertices))
         self._lock = threading.Lock()
         self._window, self._history = ThroughputWindow(), History(len(sketch.labels))
-        self._latest: _Latest | None = None
+        # The last frame that was not skipped: its number, its block, and its place there.
+        self._latest: tuple[int, FrameBlock, int] | None = None
         self._seen, self._due_s = (Roster(job), 0.0), 0.0
 
     def add(self, block: FrameBlock) -> None:
         with self._lock:
             if len(tried := np.flatnonzero(block.tried)):
                 last = int(tried[-1])
-                self._latest = _Latest(
-                    self._history.count + last,
-                    block.times[last],
-                    block.statuses[last],
-                    int(block.missing[last]),
-                    block.points[last],
-                )
+                self._latest = self._history.count + last, block, last
             self._window.add(block, time.monotonic())
             self._history.add(block)
 
@@ -75,7 +51,7 @@ class Scene:
 
     def state(self, bus: int, as_angle: bool = False) -> bytes:
         """JSON, in which null stands for NaN."""
-        rows = np.flatnonzero(self._drawing.buses == bus).tolist()
+        rows = np.flatnonzero(self._buses == bus).tolist()
         names = ["" if self._phases is None else self._phases[row] for row in rows]
         with self._lock:
             latest, throughput = self._latest, self._window.measure(time.monotonic())
@@ -84,37 +60,60 @@ class Scene:
                 self._history.voltage(name, row, as_angle)
                 for name, row in zip(names, rows, strict=True)
             ]
-            outliers = self._history.outliers()
-        flagged = outliers.ranked()
+            count, outliers = self._history.count, tuple(self._history.outliers)
+        flagged = flagged_meters(outliers, count - FLAG_FRAMES)
+        shown = flagged[:MAX_FLAGGED_SHOWN]
         return msgspec.json.encode(
             {
                 "run": self._run,
                 "beat": throughput,
                 "health": health_of(*self._seen),
-                "frame": None if latest is None else self._frame(latest, rows),
+                "frame": None if latest is None else self._frame(*latest, rows),
                 "latency": latency,
                 "curves": curves,
                 "flagged_count": len(flagged),
-                "flagged": [
-                    msgspec.structs.asdict(meter) | {"bus": self._bus_of(meter.id)}
-                    for meter in flagged[:MAX_FLAGGED_SHOWN]
-                ],
+                "flagged": [each | {"bus": self._bus_of(each["id"])} for each in shown],
             }
         )
 
-    def _frame(self, latest: _Latest, rows: list[int]) -> dict[str, Any]:
-        real, imaginary = latest.points.T
+    def _frame(self, number: int, block: FrameBlock, place: int, rows: list[int]) -> dict[str, Any]:
+        real, imaginary = block.points[place].T
         magnitudes = np.hypot(real, imaginary)
         return {
-            "number": latest.number,
-            "time": latest.time,
-            "status": latest.status,
-            "missing": latest.missing,
-            "voltages": self._drawing.worst(magnitudes).round(4).tolist(),
+            "number": number,
+            "time": block.times[place],
+            "status": block.statuses[place],
+            "missing": int(block.missing[place]),
+            "voltages": self._worst(magnitudes).round(4).tolist(),
             "vm": magnitudes[rows].tolist(),
             "va": np.degrees(np.arctan2(imaginary[rows], real[rows])).tolist(),
         }
 
+    def _worst(self, magnitudes: Floats) -> Floats:
+        """For each bus, the magnitude of its phase that is furthest from 1 pu; NaN if none."""
+        lowest, highest = np.full((2, self.bus_count), np.nan)
+        np.fmin.at(lowest, self._buses, np.where(magnitudes < LEAST_LIVE_PU, np.nan, magnitudes))
+        np.fmax.at(highest, self._buses, magnitudes)
+        return np.asarray(np.where(1 - lowest > highest - 1, lowest, highest))
+
     def _bus_of(self, meter: str) -> int | None:
         row = self._meter_rows.get(meter)
-        return None if row is None else int(self._drawing.buses[row])
+        return None if row is None else int(self._buses[row])
+
+
+def _grid(job: Job, sketch: Sketch, vertices: list[int]) -> dict[str, Any]:
+    """What never changes in a run. Each list but `edges` runs along the buses."""
+    names, edges = list(dict.fromkeys(sketch.labels)), edges_of(sketch, vertices)
+    areas = {bus: a for bus, a in zip(vertices, sketch.areas, strict=True) if a is not None}
+    x, y = positions_of(vertices, edges, sketch.coordinates, side=1, decimals=6)[0].T.tolist()
+    return {
+        "run": job.run,
+        "name": job.problem.name,
+        "phases": sketch.phases is not None,
+        "flag_frames": FLAG_FRAMES,
+        "names": names,
+        "areas": [areas.get(bus) for bus in range(len(names))],
+        "x": x,
+        "y": y,
+        "edges": edges,
+    }

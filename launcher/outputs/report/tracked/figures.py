@@ -19,6 +19,7 @@ from launcher.outputs.report.figure import (
     literal,
     plain,
 )
+from launcher.outputs.report.positions import LEAST_LIVE_PU
 from launcher.outputs.report.tracked.history import Stretches, Voltages
 from launcher.outputs.results.frame_files import STATUSES
 from launcher.problems.parts import Sketch
@@ -29,8 +30,6 @@ STATUS_COLOURS = {
     "not_converged": ALARM,
     "skipped": FAINT,
 }
-# A conductor that stays below this is a neutral, and would flatten the picture.
-LEAST_LIVE_PU = 0.3
 MAX_MAP_ROWS, MAX_MAP_CELLS, MAX_NAMED_ROWS = 300, 90_000, 25
 
 

@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from launcher.files.tables import cell_text
+from launcher.files.text import counted
 from launcher.outputs.report import prose
 from launcher.outputs.report.page import fill
 from launcher.outputs.report.record import Record
@@ -33,7 +34,7 @@ def render_tracked(record: Record, folder: Path) -> bytes:
     return fill(
         record,
         figures,
-        verdict=prose.verdict(record, f"after {prose.counted(stretches.frames, 'frame')}"),
+        verdict=prose.verdict(record, f"after {counted(stretches.frames, 'frame')}"),
         headline_figures=_headline_figures(record, stretches),
         suspects=_flagged_meters(read_flagged(folder), stretches.frames),
     )

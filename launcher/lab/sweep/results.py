@@ -1,4 +1,4 @@
-"""A sweep's CSV files."""
+"""What a finished sweep writes: its CSV files, and a figure for each experiment."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import fields
@@ -7,12 +7,31 @@ from statistics import fmean, median
 from typing import TypeAlias
 
 from launcher.files.tables import Cell, write_table
-from launcher.lab.sweep.experiments import AXES, Point
-from launcher.lab.sweep.summary import Band, Ensemble, band_of, normalised_costs
+from launcher.lab.sweep.experiments import AXES, Point, SweepPlan
+from launcher.lab.sweep.journal import Journal
+from launcher.lab.sweep.summary import Band, Ensemble, band_of, ensembles_of, normalised_costs
 
 Row: TypeAlias = dict[str, Cell]
 # Beyond these, a normalised cost is rounding.
 DECIMALS = 14
+
+
+def write_results(plan: SweepPlan, journal: Journal, folder: Path) -> tuple[list[Row], list[Path]]:
+    """Gives the rows of the summary, and the figures."""
+    from launcher.lab.sweep.figures import draw
+
+    figures: list[Path] = []
+    curves: dict[object, Ensemble] = {}
+    for experiment in plan.experiments:
+        ensembles = ensembles_of(plan, experiment, journal.records)
+        rows = stability_rows if experiment.kind == "stability" else band_rows
+        write_rows(folder / f"{experiment.name}.csv", rows(ensembles))
+        figures += draw(experiment, ensembles, folder)
+        curves |= {ensemble.point: ensemble for ensemble in ensembles if ensemble.curves}
+    summary = list(summary_rows(list(curves.values())))
+    write_rows(folder / "runs.csv", run_rows(list(curves.values())))
+    write_rows(folder / "summary.csv", summary)
+    return summary, figures
 
 
 def write_rows(path: Path, rows: Iterable[Row]) -> None:
