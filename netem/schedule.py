@@ -87,9 +87,6 @@ class Partition(Event, frozen=True, kw_only=True):
 
     areas: Annotated[tuple[int, ...], Meta(min_length=1)]
 
-    def cuts(self, sender: int, receiver: int) -> bool:
-        return (sender in self.areas) != (receiver in self.areas)
-
 
 class Pause(Event, frozen=True, kw_only=True):
     """The area keeps its state, but neither sends nor receives."""
@@ -147,7 +144,8 @@ class Schedule(Struct, frozen=True, forbid_unknown_fields=True):
         return faults
 
     def is_cut(self, sender: int, receiver: int, now_s: float) -> bool:
-        return any(cut.holds(now_s) and cut.cuts(sender, receiver) for cut in self.partition)
+        sides = (cut.areas for cut in self.partition if cut.holds(now_s))
+        return any((sender in areas) != (receiver in areas) for areas in sides)
 
     def next_change_s(self, now_s: float) -> float:
         """When the next event begins or ends."""

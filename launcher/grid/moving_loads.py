@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.sparse.linalg import splu
 
-from agents.arrays import Complexes, Flags, Floats
+from agents.arrays import Complexes, Flags, Floats, marked
 from launcher.grid.model import DEAD, Grid
 from launcher.grid.powerflow import node_solver, power_slopes
 
@@ -33,9 +33,9 @@ def moving_voltages(grid: Grid, seed: int) -> Callable[[Floats], Complexes]:
     buses = grid.node_buses
     periods_s = random.choice(OWN_PERIODS_S, int(buses.max()) + 1)[buses, None]
     phases = random.random(buses.max() + 1)[buses, None]
-    fixed = np.isin(np.arange(grid.size), [*grid.references, *grid.known])
+    fixed = marked(grid.size, [*grid.references, *grid.known])
     nodes = grid.terminals.nodes
-    loaded = np.isin(np.arange(grid.size), nodes[~grid.terminals.passive & (nodes != DEAD)])
+    loaded = marked(grid.size, nodes[~grid.terminals.passive & (nodes != DEAD)])
     model = _constant_powers if grid.terminals.phases is None else _constant_currents
     flow = model(grid, fixed, loaded)
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.linalg import splu
 
-from agents.arrays import Flags, Floats, Ints
+from agents.arrays import Flags, Floats, Ints, marked
 
 MODES = 4
 ITERATIONS = 12
@@ -82,4 +82,4 @@ def _refined(
             heapq.heappush(queue, (-gains[other], other))
         if gained > best:
             best, kept = gained, len(moved)
-    return side ^ np.isin(np.arange(len(side)), list(moved)[:kept])
+    return side ^ marked(len(side), list(moved)[:kept])

@@ -55,45 +55,37 @@ class _Frames:
 
     def __init__(self, sheet: Sheet, layout: SheetLayout, meters: MeterPlaces) -> None:
         self._sheet, self._layout, self._ids = sheet, layout, meters.ids
-        self._times: list[str] = []
-        self._seconds: list[float] = []
-        self._readings: list[Floats] = []
+        self._frames: list[tuple[str, float, Floats]] = []  # time, seconds and readings
         self._given = np.zeros(len(meters.ids), bool)
         self._count = 0
 
     @property
     def finished(self) -> int:
-        return max(len(self._times) - 1, 0)
+        return max(len(self._frames) - 1, 0)
 
     def begin(self, time: str, seconds: float) -> None:
-        if self._seconds[-1:] != [seconds]:
-            self._times.append(time)
-            self._seconds.append(seconds)
-            self._readings.append(np.full(len(self._ids), np.nan))
+        if not self._frames or self._frames[-1][1] != seconds:
+            self._frames.append((time, seconds, np.full(len(self._ids), np.nan)))
             self._given, self._count = np.zeros(len(self._ids), bool), 0
 
     def add(self, places: Ints, values: Floats, page: Page, first_row: int) -> None:
-        before = self._given.copy()
+        before, (time, _, readings) = self._given.copy(), self._frames[-1]
         self._given[places] = True
         self._count += len(places)
         if np.count_nonzero(self._given) == self._count:
-            self._readings[-1][places] = values
+            readings[places] = values
             return
         for row, place in enumerate(places, first_row):
             if before[place]:
-                cause = (
-                    f"{shown(self._ids[place])} has a second reading at {shown(self._times[-1])}"
-                )
+                cause = f"{shown(self._ids[place])} has a second reading at {shown(time)}"
                 hint = "" if "id" in self._layout.long else "; an id column tells two meters apart"
                 raise self._sheet.error(cause + hint, page.lines[row])
             before[place] = True
 
     def take(self, count: int) -> Block:
-        block = Block(
-            self._times[:count], np.array(self._seconds[:count]), np.array(self._readings[:count])
-        )
-        del self._times[:count], self._seconds[:count], self._readings[:count]
-        return block
+        times, seconds, readings = zip(*self._frames[:count], strict=True)
+        del self._frames[:count]
+        return Block(list(times), np.array(seconds), np.array(readings))
 
 
 def _keys(layout: SheetLayout, page: Page) -> list[Key]:

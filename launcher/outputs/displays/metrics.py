@@ -49,27 +49,7 @@ class Metrics(Collector):
 
     def __init__(self, is_tracking: bool) -> None:
         self._metrics: list[Metric] = []
-        self._frames = _FrameMetrics() if is_tracking else None
-        self._due_s = 0.0
-
-    def add(self, block: FrameBlock) -> None:
-        if self._frames is not None:
-            self._frames.add(block)
-
-    def observe(self, roster: Roster, now_s: float) -> None:
-        if now_s >= self._due_s:
-            self._due_s = now_s + REFRESH_S
-            metrics = [*_area_metrics(roster, now_s), *_link_metrics(roster)]
-            if self._frames is not None:
-                metrics += [*self._frames.metrics(), *_health_metrics(roster, now_s)]
-            self._metrics = metrics
-
-    def collect(self) -> list[Metric]:
-        return self._metrics
-
-
-class _FrameMetrics:
-    def __init__(self) -> None:
+        self._is_tracking, self._due_s = is_tracking, 0.0
         self._window = ThroughputWindow()
         self._buckets = np.zeros(len(LATENCY_BOUNDS_S) + 1, np.int64)
         self._latency_s, self._outliers, self._missing = 0.0, 0, 0
@@ -83,7 +63,18 @@ class _FrameMetrics:
         self._outliers += len(block.outliers.ids)
         self._missing += int(block.missing.sum())
 
-    def metrics(self) -> Iterator[Metric]:
+    def observe(self, roster: Roster, now_s: float) -> None:
+        if now_s >= self._due_s:
+            self._due_s = now_s + REFRESH_S
+            metrics = [*_area_metrics(roster, now_s), *_link_metrics(roster)]
+            if self._is_tracking:
+                metrics += [*self._frame_metrics(), *_health_metrics(roster, now_s)]
+            self._metrics = metrics
+
+    def collect(self) -> list[Metric]:
+        return self._metrics
+
+    def _frame_metrics(self) -> Iterator[Metric]:
         recent = self._window.measure(time.monotonic())
         counts = {status: recent.counts.get(status, 0) for status in STATUSES}
         yield _family(CounterMetricFamily, "frames", "Frames finished", "status", counts)

@@ -2,19 +2,18 @@
 
 import csv
 import io
-import math
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated, Literal, TypeAlias, TypeVar
 
 import msgspec
-import numpy as np
 from msgspec import Meta, Struct
 
 from agents.arrays import Floats
 from launcher.files.errors import InputError
 from launcher.files.tables import FORMULA
 from launcher.files.text import read_bytes, read_text, shown
+from launcher.inputs.series.number_cells import BadNumberError, NumberCells
 from launcher.problems.findings import Findings
 from launcher.problems.parts import Sketch
 from netem.schedule import Schedule
@@ -85,14 +84,14 @@ class _Stamp(Struct):
     format: int
 
 
-def read_stored(path: Path, type: type[T]) -> T:
-    return _decode(read_bytes(path), type, path)
-
-
 def read_telemetry(path: Path) -> list[Sample]:
     """A killed run may have no file yet, and its last line may be cut short."""
     lines = read_bytes(path).split(b"\n")[:-1] if path.exists() else []
     return [_decode(line, Sample, path, number) for number, line in enumerate(lines, 1)]
+
+
+def read_stored(path: Path, type: type[T]) -> T:
+    return _decode(read_bytes(path), type, path)
 
 
 def _decode(data: bytes, type: type[T], path: Path, line: int | None = None) -> T:
@@ -122,7 +121,6 @@ class Columns:
                 raise InputError(f"is damaged: {len(row)} cells, not {len(header)}", path, line)
         self._count = len(rows)
         self._cells = {name: [row[place] for row in rows] for place, name in enumerate(header)}
-        self._numbers: dict[str, Floats] = {}
 
     def __len__(self) -> int:
         return self._count
@@ -139,17 +137,9 @@ class Columns:
 
     def numbers(self, column: str) -> Floats:
         """NaN where a cell is empty or not finite."""
-        if column not in self._numbers:
-            self._numbers[column] = self._parsed(column)
-        values = self._numbers[column]
-        return np.where(np.isfinite(values), values, math.nan)
-
-    def _parsed(self, column: str) -> Floats:
-        values: list[float] = []
+        cells = self.texts(column)
         try:
-            for cell in self.texts(column):
-                values.append(float(cell) if cell else math.nan)
-        except ValueError:
-            cause = f"is damaged: {column} {shown(cell)} is not a number"
-            raise InputError(cause, self._path, len(values) + 2) from None
-        return np.array(values)
+            return NumberCells().read(cells)
+        except BadNumberError as error:
+            cause = f"is damaged: {column} {shown(cells[error.place])} {error}"
+            raise InputError(cause, self._path, error.place + 2) from None

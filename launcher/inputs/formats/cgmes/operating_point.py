@@ -11,7 +11,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from agents.arrays import Complexes, Flags, Floats
+from agents.arrays import Complexes, Flags, Floats, marked
 from launcher.grid.case import Buses
 from launcher.inputs.formats.cgmes.equipment import BASE_MVA, Conversion
 from launcher.inputs.formats.elements import Element, islands_of, joined_to_nothing
@@ -124,4 +124,4 @@ def _slack(
     best = order[np.unique(islands[order], return_index=True)[1]]
     turns = [angles[bus] - cmath.phase(voltages[bus]) if bus in angles else 0 for bus in best]
     voltages *= np.exp(1j * np.array(turns))[islands]
-    return np.isin(np.arange(len(ranks)), best) & (ranks > 0)
+    return marked(len(ranks), best) & (ranks > 0)

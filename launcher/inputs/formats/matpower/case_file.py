@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from agents.arrays import Complexes, Flags, Floats, Ints, positions
+from agents.arrays import Complexes, Flags, Floats, Ints, marked, positions
 from launcher.files.errors import InputError
 from launcher.files.text import read_text
 from launcher.grid.case import NO_IMPEDANCE, Branches, Buses, build_grid
@@ -79,7 +79,7 @@ def case_tables(case: Workspace, path: Path) -> tuple[float, Buses, Branches]:
     )
     numbers = bus["BUS_I"]
     bus.require(numbers == np.floor(numbers), "has the bus number {}, which is not whole", numbers)
-    first = np.isin(np.arange(len(numbers)), np.unique(numbers, return_index=True)[1])
+    first = marked(len(numbers), np.unique(numbers, return_index=True)[1])
     bus.require(first, "lists bus {} a second time", numbers)
     kinds = bus["BUS_TYPE"]
     bus.require(np.isin(kinds, [PQ, PV, REF, ISOLATED]), "has the type {}, not 1 to 4", kinds)
@@ -89,7 +89,7 @@ def case_tables(case: Workspace, path: Path) -> tuple[float, Buses, Branches]:
 def _buses(bus: _Table, gen: _Table, link: _Table, base_mva: float) -> Buses:
     numbers, kinds, running = bus["BUS_I"], bus["BUS_TYPE"], gen["GEN_STATUS"] > 0
     sites = gen.find("GEN_BUS", numbers)[running]
-    generating = np.isin(np.arange(len(numbers)), sites)
+    generating = marked(len(numbers), sites)
     loads = bus.pair("PD", "QD")
     injections = -loads
     np.add.at(injections, sites, gen.pair("PG", "QG")[running])

@@ -20,7 +20,7 @@ import numpy as np
 from msgspec import structs
 from scipy import sparse
 
-from agents.arrays import Complexes, Flags, Floats, Ints, from_plain, to_plain
+from agents.arrays import Complexes, Flags, Floats, Ints, from_plain, marked, to_plain
 from launcher.files.errors import InputError
 from launcher.files.extras import require_extra
 from launcher.files.text import listed
@@ -36,8 +36,9 @@ from launcher.inputs.formats.opendss.network import (
     conductor_currents,
     list_ends,
     places_of,
+    winding_taps,
+    with_controls,
 )
-from launcher.inputs.formats.opendss.switchgear import winding_taps, with_controls
 
 PHASES = {1: "a", 2: "b", 3: "c"}
 DEAD_BELOW_PU = 1e-6
@@ -152,7 +153,7 @@ class _Model:
                 levels = {bus.name: bus.base_volts for bus in self._all_closed.buses}
                 for terminal in np.flatnonzero(grid.terminals.nodes == DEAD).tolist():
                     bases[terminal] = levels[self.names[terminal][0]] or bases[terminal]
-            return self.grid(network, bases, np.isin(np.arange(len(bases)), sources))
+            return self.grid(network, bases, marked(len(bases), sources))
 
         return Controls(
             branches=np.array([end.element for end in self.ends], np.int64),

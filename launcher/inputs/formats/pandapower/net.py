@@ -228,19 +228,16 @@ def _branch_ends(
     """`jumpers` are the lines that act as closed switches."""
     count = len(branches.rows)
     place_of = {row: place for place, row in enumerate(branches.rows.tolist())}
-    rows = [place_of.get(row, DEAD) for row in table_rows(net, ends)]
-    pairs = zip(rows, ends, strict=True)
-    sources = [DEAD if row == DEAD else row + end.side.end * count for row, end in pairs]
+    rows = np.array([place_of.get(row, DEAD) for row in table_rows(net, ends)], np.int64)
+    sources = rows + count * np.array([end.side.end for end in ends], np.int64)
     terminals = net.bus.index.get_indexer([end.bus for end in ends])
     far_terminals = net.bus.index.get_indexer([end.far_bus for end in ends])
     circuits = [end.circuit for end in ends]
     shut = net.switch.index[net.switch.closed & ~(net.switch.z_ohm > 0)]
     couplers = jumpers | {circuit_name("switch", index) for index in shut}
-    live = (np.array(sources, np.int64) != DEAD) & (nodes[terminals] != DEAD)
+    live = (rows != DEAD) & (nodes[terminals] != DEAD)
     used = np.flatnonzero(live)
-    choose = sparse.csr_array(
-        (np.ones(len(used)), (used, np.array(sources, np.int64)[used])), (len(live), 2 * count)
-    )
+    choose = sparse.csr_array((np.ones(len(used)), (used, sources[used])), (len(live), 2 * count))
     joined = (nodes[terminals] != DEAD) & (nodes[terminals] == nodes[far_terminals])
     return BranchEnds(
         terminals=np.array(terminals, np.int64),

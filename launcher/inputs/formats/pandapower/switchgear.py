@@ -132,10 +132,6 @@ def _space(net: Any, end: NetEnd) -> None:
         net.switch.at[end.index, "z_ohm"] = ohms
         return
     if net.line.at[end.index, "length_km"] == 0:
-        net.line.loc[end.index, ["length_km", "r_ohm_per_km", "c_nf_per_km", "g_us_per_km"]] = (
-            1.0,
-            0.0,
-            0.0,
-            0.0,
-        )
+        net.line.at[end.index, "length_km"] = 1.0
+        net.line.loc[end.index, ["r_ohm_per_km", "c_nf_per_km", "g_us_per_km"]] = 0.0
     net.line.at[end.index, "x_ohm_per_km"] = ohms / net.line.at[end.index, "length_km"]

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from agents.arrays import marked
 from agents.lists import first_few
 from launcher.grid.case import Buses
 from launcher.grid.model import Grid
@@ -52,7 +53,7 @@ def grid_of(
 ) -> Grid:
     """`appliances` are those that are on."""
     sites = [(one, dataset.bus_of(one)) for one in appliances]
-    count, everywhere = len(dataset.buses), np.arange(len(dataset.buses))
+    count = len(dataset.buses)
     # The first source of each island is its reference.
     sources = np.array([bus for one, bus in sites if one.kind == "source"], np.int64)
     firsts = np.unique(islands_of(count, elements)[sources], return_index=True)[1]
@@ -61,9 +62,9 @@ def grid_of(
         injections=np.zeros(count, np.complex128),
         shunts=np.zeros(count, np.complex128),
         voltages=np.ones(count, np.complex128),
-        passive=~np.isin(everywhere, [bus for _, bus in sites]),
-        slack=np.isin(everywhere, sources[firsts]),
-        held=np.isin(everywhere, sources),
+        passive=~marked(count, [bus for _, bus in sites]),
+        slack=marked(count, sources[firsts]),
+        held=marked(count, sources),
         base_kv=np.array([node.positive("u_rated") / 1000 for node in dataset.of_kind("node")]),
     )
     # Most such files are called input.json, and their folder says more.

@@ -161,11 +161,8 @@ def _zero_sequence(
         elif own.connection == Connection.wye_n:
             inner = core.zero_magnetising + closes / core.impedance
         admittance[side, side] = scales[side, side] * inner / (1 + inner * earthing[side])
-        if own.connection != Connection.zigzag_n and (own.connection, closes) != (
-            Connection.wye_n,
-            True,
-        ):
-            admittance[side, side] -= (
-                1j * LEAK / math.copysign(abs(core.impedance), core.impedance.imag)
-            )
+        is_earthed = own.connection == Connection.wye_n and closes
+        if own.connection != Connection.zigzag_n and not is_earthed:
+            size = math.copysign(abs(core.impedance), core.impedance.imag)
+            admittance[side, side] -= 1j * LEAK / size
     return admittance

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from agents.arrays import Complexes
+from agents.arrays import Complexes, marked
 from agents.lists import first_few
 from launcher.files.errors import InputError
 from launcher.files.text import shown
@@ -92,7 +92,7 @@ class _Network:
     def buses(self) -> Buses:
         count = len(self.places)
         usable = (self.types != ISOLATED) & ~joined_to_nothing(count, self.elements)
-        held = np.isin(np.arange(count), list(self.setpoints))
+        held = marked(count, list(self.setpoints))
         # Of a swing bus that switches have split, the part with the generator is the swing bus.
         slack = self.types == SWING_BUS
         for label, number in self.switching.sections.items():
