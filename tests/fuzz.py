@@ -21,8 +21,8 @@ from agents.sources.alignment import Alignment
 from agents.sources.c37118 import configuration
 from agents.sources.c37118.configuration import Channel, Configuration, Station
 from agents.sources.c37118.data import DataFormat
-from agents.sources.c37118.dialogue import Dialogue
-from agents.sources.c37118.frames import FrameType, PmuFrame
+from agents.sources.c37118.frames import PmuFrame, PmuFrameType
+from agents.sources.c37118.session import PmuSession
 from agents.sources.mqtt.link import Topic
 from launcher.job.settings import CHOICES, Settings
 from launcher.job.tasks import make_job
@@ -89,7 +89,9 @@ def pmu_sample(kind):
     stations = Station("A", 1, *channels), Station("B", 2, *channels, True, False, False, False)
     known, ones = Configuration(stations, 50), np.ones(2)
     body = DataFormat(known).pack(np.zeros(2), ones + 0j, ones, np.ones(32))
-    data = [PmuFrame(FrameType.DATA, 1, NOW_S, fraction, body).encode() for fraction in (0, 20_000)]
+    data = [
+        PmuFrame(PmuFrameType.DATA, 1, NOW_S, fraction, body).encode() for fraction in (0, 20_000)
+    ]
     return b"".join(configuration.encode(known, kind, 1, NOW_S) + data)
 
 
@@ -120,7 +122,7 @@ def feed_pmu(data):
     """Returns how many frames gave readings."""
     alignment, stream = area_reading("c37118://pmu/1")
     with np.errstate(all="ignore"):
-        samples = Dialogue(1, stream).receive(sealed_frames(data), NOW_S)
+        samples = PmuSession(1, stream).receive(sealed_frames(data), NOW_S)
     for instant_s, values in samples:
         alignment.add(stream, instant_s, values, NOW_S)
     assert_usable(alignment, stream)
@@ -153,8 +155,8 @@ def main(seconds="600"):
     import atheris
 
     samples = [
-        pmu_sample(FrameType.CFG2),
-        pmu_sample(FrameType.CFG3),
+        pmu_sample(PmuFrameType.CFG2),
+        pmu_sample(PmuFrameType.CFG3),
         b'{"time": "2027-01-15T08:00:00Z", "A/V": 1.5, "B/P": "2", "A/S": true, "a": {"b": 1}}',
         Target().bundle,
         telemetry.encode(Target().receiver.report(0.0, None, "")),

@@ -5,15 +5,15 @@ from dataclasses import dataclass
 
 # A wait is this share of the time since the last news.
 BACKOFF = 0.04
-GATHERING_BEATS = 5
-REPEATING_BEATS = 2
-NEGLIGIBLE_BEAT_S = 0.005
-LONGEST_BEAT_S = 0.25
+GATHERING_CYCLES = 5
+REPEATING_CYCLES = 2
+NEGLIGIBLE_CYCLE_S = 0.005
+LONGEST_CYCLE_S = 0.25
 SMOOTHING = 0.3
 
 
 @dataclass
-class Timer:
+class BackoffTimer:
     """Short after news, and backing off without any."""
 
     news_s: float
@@ -28,11 +28,11 @@ class Timer:
 
 
 @dataclass
-class Rhythm:
-    """A beat is what an update takes here, with the time spent queueing for a core.
+class UpdatePacer:
+    """A cycle is what an update takes here, with the time spent queueing for a core.
 
-    Only what is beyond a few milliseconds counts. After an update, an area waits a few beats for
-    the rest of its neighbours' news, and it repeats itself at most every other beat. On a crowded
+    Only what is beyond a few milliseconds counts. After an update, an area waits a few cycles for
+    the rest of its neighbours' news, and it repeats itself at most every other cycle. On a crowded
     machine that keeps quick areas from using up the cores that slow ones need.
     """
 
@@ -42,16 +42,18 @@ class Rhythm:
     _lateness_s: float = 0.0
 
     @property
-    def beat_s(self) -> float:
-        return min(max(self._update_s + self._lateness_s - NEGLIGIBLE_BEAT_S, 0.0), LONGEST_BEAT_S)
+    def cycle_s(self) -> float:
+        return min(
+            max(self._update_s + self._lateness_s - NEGLIGIBLE_CYCLE_S, 0.0), LONGEST_CYCLE_S
+        )
 
     @property
     def due_s(self) -> float:
         return self.rested_s if self.has_news else math.inf
 
     def woke(self, lateness_s: float) -> None:
-        self._lateness_s += SMOOTHING * (min(lateness_s, LONGEST_BEAT_S) - self._lateness_s)
+        self._lateness_s += SMOOTHING * (min(lateness_s, LONGEST_CYCLE_S) - self._lateness_s)
 
     def updated(self, began_s: float, now_s: float) -> None:
         self._update_s += SMOOTHING * (now_s - began_s - self._update_s)
-        self.has_news, self.rested_s = False, now_s + GATHERING_BEATS * self.beat_s
+        self.has_news, self.rested_s = False, now_s + GATHERING_CYCLES * self.cycle_s

@@ -1,4 +1,4 @@
-"""An agent of the free exchange, but for sockets and clock: frames go in, and frames come out."""
+"""An agent of the free exchange, but for sockets and clock: datagrams go in, and come out."""
 
 import math
 from collections.abc import Callable
@@ -6,10 +6,10 @@ from collections.abc import Callable
 import numpy as np
 
 from agents.arrays import if_finite, largest
-from agents.free.calm import Calm
 from agents.free.contract import Algorithm
 from agents.free.jacobi import Rbj, Rgd, Rwls, Sync
 from agents.free.schur import Schur
+from agents.free.termination import TerminationDetector
 from agents.messages import packet as wire
 from agents.messages.inbox import Inbox
 from agents.messages.packet import BadPacketError, Packet, WrongShapeError
@@ -57,7 +57,7 @@ class Peer:
             if other not in self.inboxes
         }
         self._heard: dict[int, tuple[int, int]] = {}
-        self._calm = Calm(self.inboxes, task.reach, task.method.threshold)
+        self._termination = TerminationDetector(self.inboxes, task.reach, task.method.threshold)
         self._cost = local_cost(task.model, task.method.penalty)
         self._ending: tuple[State, str] | None = None
         self._announced = (-1, -1)
@@ -73,7 +73,7 @@ class Peer:
     def state(self) -> State:
         if self._ending is not None:
             return self._ending[0]
-        return "converged" if self._calm.converged else "running"
+        return "converged" if self._termination.converged else "running"
 
     @property
     def unrest(self) -> float:
@@ -82,7 +82,7 @@ class Peer:
     @property
     def is_needed(self) -> bool:
         """Whether this area or a neighbour has yet to converge."""
-        return self._ending is None and self._calm.is_needed
+        return self._ending is None and self._termination.is_needed
 
     @property
     def has_heard_all(self) -> bool:
@@ -95,8 +95,8 @@ class Peer:
         if self._algorithm is None:
             return False
         turn, level = self._announced
-        moved = self._algorithm.turn != turn and not self._calm.is_still
-        return moved or self._calm.level != level
+        moved = self._algorithm.turn != turn and not self._termination.is_still
+        return moved or self._termination.level != level
 
     @property
     def heard_s(self) -> float:
@@ -111,12 +111,12 @@ class Peer:
 
     @property
     def next_due_s(self) -> float:
-        """When the shim next has a frame to deliver."""
+        """When the shim next has a datagram to deliver."""
         shims = *(inbox.shim for inbox in self.inboxes.values()), *self._spares.values()
         return min((shim.next_due_s for shim in shims), default=math.inf)
 
     def transmit(self) -> bytes | None:
-        """The frame to broadcast, or None from an area that has diverged or failed."""
+        """The datagram to broadcast, or None from an area that has diverged or failed."""
         if self._algorithm is None:
             return None
         try:
@@ -126,17 +126,19 @@ class Peer:
             return None
         self.sent += 1
         order = self.incarnation, self.sent
-        packet = Packet(self.run, self.task.id, *order, self._heard, self._calm.level, message)
-        frame = wire.encode(packet)
-        self.sent_bytes += len(frame)
-        self._announced = message.turn, self._calm.level
-        return frame
+        packet = Packet(
+            self.run, self.task.id, *order, self._heard, self._termination.level, message
+        )
+        datagram = wire.encode(packet)
+        self.sent_bytes += len(datagram)
+        self._announced = message.turn, self._termination.level
+        return datagram
 
-    def offer(self, sender: int, frame: bytes, now_s: float) -> None:
-        """Hand a frame that came over a neighbour's link to that link's shim."""
+    def offer(self, sender: int, datagram: bytes, now_s: float) -> None:
+        """Hand a datagram that came over a neighbour's link to that link's shim."""
         if sender in self.inboxes:
-            self.inboxes[sender].offer(frame, now_s)
-        elif sender in self._spares and frame.startswith(self._passes_topic):
+            self.inboxes[sender].offer(datagram, now_s)
+        elif sender in self._spares and datagram.startswith(self._passes_topic):
             self._spares[sender].offer(self._passes_topic, now_s)
 
     def gives_way(self, now_s: float) -> bool:
@@ -154,12 +156,12 @@ class Peer:
         for shim in self._spares.values():
             self._called_to_passes |= bool(shim.take_due(now_s))
         for sender, inbox in self.inboxes.items():
-            for frame in inbox.shim.take_due(now_s):
-                if self.task.passes is not None and frame.startswith(self._passes_topic):
+            for datagram in inbox.shim.take_due(now_s):
+                if self.task.passes is not None and datagram.startswith(self._passes_topic):
                     self._called_to_passes = True
                     continue
                 try:
-                    packet = wire.decode(frame, self.task.id)
+                    packet = wire.decode(datagram, self.task.id)
                     taken = self._take(sender, packet)
                 except BadPacketError as error:
                     inbox.rejected[error.kind] += 1
@@ -179,7 +181,7 @@ class Peer:
     def update(self) -> None:
         """A converged area rests, until a neighbour's level says that something has moved."""
         algorithm = self._algorithm
-        if algorithm is None or not self._calm.calls_for_update:
+        if algorithm is None or not self._termination.calls_for_update:
             return
         for inbox in self.inboxes.values():
             inbox.has_spoken = False
@@ -195,7 +197,7 @@ class Peer:
             self._end("diverged", f"its state moved more than {bound:g} from the start")
             return
         self.x = algorithm.z[: self.task.own].copy()
-        self._calm.observe(algorithm.z, algorithm.unrest)
+        self._termination.observe(algorithm.z, algorithm.unrest)
 
     def report(self, now_s: float, pid: int | None, host: str) -> Report:
         cost = self._own_cost()
@@ -211,7 +213,7 @@ class Peer:
             updates=self.updates,
             sent=self.sent,
             sent_bytes=self.sent_bytes,
-            still=self._calm.is_still,
+            still=self._termination.is_still,
             unrest=if_finite(self.unrest),
             cost=cost,
             links={sender: inbox.report(now_s) for sender, inbox in self.inboxes.items()},
@@ -235,7 +237,7 @@ class Peer:
         except WrongShapeError:
             raise BadPacketError("shape") from None
         self._heard[sender] = order
-        self._calm.hear(sender, packet.calm)
+        self._termination.hear(sender, packet.calm)
         return True
 
     def _own_cost(self) -> float | None:

@@ -74,7 +74,7 @@ class Schur:
     def update(self, absent: Collection[int]) -> None:
         warm_up = self._warm_up
         if self._waits and not warm_up.is_over:
-            self._step_in_company(absent)
+            self._step_in_lockstep(absent)
             return
         disagreement = self._boundary.recentre(self.z)
         step, length = self._trusted_step()
@@ -85,7 +85,7 @@ class Schur:
         else:
             warm_up.stepped()
 
-    def _step_in_company(self, absent: Collection[int]) -> None:
+    def _step_in_lockstep(self, absent: Collection[int]) -> None:
         """Step if every area's word is in, and speak only when there is more to pass on."""
         warm_up, self.unrest = self._warm_up, math.inf
         warm_up.do_without(absent)

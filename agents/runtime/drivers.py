@@ -4,7 +4,7 @@ import math
 import time
 from collections.abc import Callable
 
-from agents.free.pacing import REPEATING_BEATS, Rhythm, Timer
+from agents.free.pacing import REPEATING_CYCLES, BackoffTimer, UpdatePacer
 from agents.free.peer import Peer
 from agents.messages import telemetry
 from agents.passes.live import LivePeer
@@ -25,14 +25,14 @@ Arrivals = list[tuple[int, bytes]]
 class FreeDriver:
     def __init__(self, peer: Peer, sockets: Sockets, clock: Clock) -> None:
         self.peer, self._sockets, self._clock = peer, sockets, clock
-        self._broadcasts = Timer(clock())
-        self._rhythm = Rhythm()
+        self._broadcasts = BackoffTimer(clock())
+        self._pacer = UpdatePacer()
 
     @property
     def due_s(self) -> float:
         if self._is_alone:
             return -math.inf
-        return min(self.peer.next_due_s, self._broadcasts.due_s, self._rhythm.due_s)
+        return min(self.peer.next_due_s, self._broadcasts.due_s, self._pacer.due_s)
 
     @property
     def _is_alone(self) -> bool:
@@ -40,17 +40,17 @@ class FreeDriver:
 
     def turn(self, arrivals: Arrivals, now_s: float, lateness_s: float) -> None:
         """`lateness_s` is how long after its timer the agent woke, or negative if before it."""
-        peer, rhythm = self.peer, self._rhythm
+        peer, pacer = self.peer, self._pacer
         if lateness_s >= 0:
-            rhythm.woke(lateness_s)
+            pacer.woke(lateness_s)
         for sender, datagram in dict(arrivals).items():  # only the newest from each matters
             peer.offer(sender, datagram, now_s)
         heard_news, timer_due = peer.receive(now_s), now_s >= self._broadcasts.due_s
-        rhythm.has_news |= heard_news
-        rested = now_s >= rhythm.rested_s and (rhythm.has_news or timer_due)
-        if rested or self._is_alone or (rhythm.has_news and peer.has_heard_all):
+        pacer.has_news |= heard_news
+        rested = now_s >= pacer.rested_s and (pacer.has_news or timer_due)
+        if rested or self._is_alone or (pacer.has_news and peer.has_heard_all):
             peer.update()
-            rhythm.updated(now_s, self._clock())
+            pacer.updated(now_s, self._clock())
         # A converged area has no news, but its neighbours must hear from it to finish too.
         news = peer.has_news or (heard_news and peer.state == "converged")
         if news or timer_due:
@@ -63,7 +63,7 @@ class FreeDriver:
         if news:
             # An area that hears nobody may drift on its own for ever. That is no cause to hurry.
             self._broadcasts.news_s = self.peer.heard_s
-        shortest_s = max(REBROADCAST_S, REPEATING_BEATS * self._rhythm.beat_s)
+        shortest_s = max(REBROADCAST_S, REPEATING_CYCLES * self._pacer.cycle_s)
         delivery = self.peer.delivery if self.peer.is_needed else 1.0
         self._broadcasts.fired(self._clock(), shortest_s, LONGEST_WAIT_S, delivery)
 

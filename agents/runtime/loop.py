@@ -12,7 +12,7 @@ import msgspec
 import numpy as np
 
 from agents import BAD_BUNDLE, DOWN_FOR_GOOD
-from agents.free.pacing import Timer
+from agents.free.pacing import BackoffTimer
 from agents.free.peer import Peer
 from agents.messages import telemetry
 from agents.passes.tracking import TrackingPeer
@@ -48,7 +48,7 @@ class Agent:
     def __init__(self, bundle: Bundle, folder: Path, sockets: Sockets) -> None:
         self._bundle, self._folder, self._sockets = bundle, folder, sockets
         try:
-            life = storage.begin_life(folder, bundle.run, bundle.task.id)
+            life = storage.count_start(folder, bundle.run, bundle.task.id)
         except OSError as error:
             raise BundleError(f"cannot write in {folder}: {error.strerror}") from None
         self._born_s = max(0.0, time.time() - life.first_start_s) if life.incarnation else 0.0
@@ -58,7 +58,7 @@ class Agent:
         )
         self._driver = driver_of(peer, sockets, self._now_s)
         self._host = socket.gethostname()
-        self._reports = Timer(self._born_s)
+        self._reports = BackoffTimer(self._born_s)
         self._reported_state, self._reported_unrest = "running", math.inf
         self._least_unrest = bundle.task.method.threshold / 10
         self._needed_s = self._born_s  # when a monitor, or the solve, last needed this agent
@@ -71,8 +71,8 @@ class Agent:
     def run(self) -> int:
         for number in (signal.SIGTERM, signal.SIGINT):
             signal.signal(number, self._stop)
-        while not (self._stopping or self._sockets.orphaned or self._is_forgotten()):
-            if self._meets_its_end():
+        while not (self._stopping or self._sockets.orphaned or self._has_lingered_enough()):
+            if self._crashes_for_good():
                 return DOWN_FOR_GOOD
             if self._is_paused():
                 self._sockets.wait(0.01)
@@ -116,7 +116,7 @@ class Agent:
         )
         if now_s >= self._reports.due_s or peer.state != self._reported_state or progressed:
             self._report()
-            self._sockets.mend(now_s)
+            self._sockets.reconnect(now_s)
 
     def _report(self, final: bool = False) -> None:
         now_s = self._now_s()
@@ -146,14 +146,14 @@ class Agent:
             if isinstance(self._peer, TrackingPeer):
                 self._peer.obey(order)
 
-    def _is_forgotten(self) -> bool:
+    def _has_lingered_enough(self) -> bool:
         now_s, is_live = self._now_s(), isinstance(self._driver, LiveDriver)
         since_s = self._born_s if self._bundle.task.tracking is None else self._needed_s
         if self._peer.is_needed and (is_live or now_s < since_s + self._bundle.timeout_s):
             self._needed_s = now_s
         return now_s - self._needed_s > self._bundle.wiring.linger_s
 
-    def _meets_its_end(self) -> bool:
+    def _crashes_for_good(self) -> bool:
         """Carry out a scheduled crash, and say whether the agent is to stay down for good."""
         for crash in self._bundle.schedule.crash:
             if crash.at_s <= self._now_s():

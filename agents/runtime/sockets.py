@@ -17,8 +17,8 @@ from agents.tree.wire import MAX_PACKET_BYTES, topic
 MONITOR = -1
 # ZeroMQ gives a link up for good after one refused handshake or oversized datagram, and TCP may
 # take minutes to notice a dead peer. So a link that stays silent is built anew.
-FIRST_PATIENCE_S = 3.0
-LAST_PATIENCE_S = 12.0
+FIRST_LIMIT_S = 3.0
+LAST_LIMIT_S = 12.0
 # Datagrams a little too large are counted; much larger ones are not even read.
 OVERSIZE_BYTES = 2**20
 SMALL_DATAGRAM_BYTES = 4096
@@ -79,10 +79,10 @@ def has_input(socket: zmq.Socket[bytes]) -> bool:
 
 
 @dataclass
-class _Dialled:
+class _Connection:
     socket: zmq.Socket[bytes]
-    patience_s: float
-    silent_since_s: float | None  # None until `mend` finds that nothing new has come
+    limit_s: float
+    silent_since_s: float | None  # None until `reconnect` finds that nothing new has come
 
 
 class Sockets:
@@ -95,8 +95,8 @@ class Sockets:
         self._task = bundle.task
         self._max_bytes = {other.id: other.max_bytes for other in bundle.task.neighbours}
         # ZeroMQ's own poll asks every socket each time. A socket's descriptor says only that it has
-        # stirred, and not even that after any other call on it, so those are remembered here.
-        self._poller, self._stirred = select.poll(), set[int]()
+        # news, and not even that after any other call on it, so those are remembered here.
+        self._poller, self._signalled = select.poll(), set[int]()
         if lifeline is not None:
             self._poller.register(lifeline, select.POLLIN)
         senders = MONITOR, *self._wiring.neighbours
@@ -108,10 +108,10 @@ class Sockets:
         self._publisher.sndhwm = 8 if bundle.task.passes is None else QUEUED_DATAGRAMS
         self._publisher.maxmsgsize = SMALL_DATAGRAM_BYTES
         serve(self._publisher, self._wiring.publish, self._wiring.keys)
-        self._dialled: dict[int, _Dialled] = {}
+        self._connections: dict[int, _Connection] = {}
         self._senders: dict[int, int] = {}
         for sender in senders:
-            self._connect(sender, FIRST_PATIENCE_S, None)
+            self._connect(sender, FIRST_LIMIT_S, None)
 
     def watch(self, descriptor: int, is_watched: bool) -> None:
         """Whether to end a wait when this is readable."""
@@ -126,56 +126,56 @@ class Sockets:
     def tell_monitor(self, datagram: bytes) -> None:
         """Never blocks: with the monitor away, a few reports queue and the rest are dropped."""
         with contextlib.suppress(zmq.Again):
-            self._dialled[MONITOR].socket.send(datagram, NOBLOCK)
-        if has_input(self._dialled[MONITOR].socket):
-            self._stirred.add(MONITOR)
+            self._connections[MONITOR].socket.send(datagram, NOBLOCK)
+        if has_input(self._connections[MONITOR].socket):
+            self._signalled.add(MONITOR)
 
     def wait(self, timeout_s: float) -> list[tuple[int, bytes]]:
         """Block until something arrives, and return the datagrams that are waiting."""
         datagrams: list[tuple[int, bytes]] = []
         self.is_watched_ready = False
-        stirred, self._stirred = self._stirred, set()
+        signalled, self._signalled = self._signalled, set()
         for descriptor, _ in self._poller.poll(
-            0 if stirred else math.ceil(1000 * max(timeout_s, 0))
+            0 if signalled else math.ceil(1000 * max(timeout_s, 0))
         ):
             if descriptor in self._senders:
-                stirred.add(self._senders[descriptor])
+                signalled.add(self._senders[descriptor])
             elif descriptor == self._lifeline:
                 self.orphaned = True
             else:
                 self.is_watched_ready = True
-        for sender in stirred:
+        for sender in signalled:
             self._drain(sender, datagrams)
         return datagrams
 
     def _drain(self, sender: int, datagrams: list[tuple[int, bytes]]) -> None:
-        link = self._dialled[sender]
+        link = self._connections[sender]
         if not has_input(link.socket):
             return
-        link.patience_s, link.silent_since_s = FIRST_PATIENCE_S, None
+        link.limit_s, link.silent_since_s = FIRST_LIMIT_S, None
         try:
             for _ in range(QUEUED_DATAGRAMS):
                 datagrams.append((sender, link.socket.recv(NOBLOCK)))
         except zmq.Again:  # which rearms the descriptor, and is cheaper than asking each time
             return
-        self._stirred.add(sender)
+        self._signalled.add(sender)
 
-    def mend(self, now_s: float) -> None:
+    def reconnect(self, now_s: float) -> None:
         """Rebuild the links on which nothing has arrived for too long. Call it now and then."""
-        for sender, link in list(self._dialled.items()):
+        for sender, link in list(self._connections.items()):
             if link.silent_since_s is None:
                 link.silent_since_s = now_s
-            elif now_s - link.silent_since_s > link.patience_s:
+            elif now_s - link.silent_since_s > link.limit_s:
                 self._poller.unregister(link.socket.fileno())
                 del self._senders[link.socket.fileno()]
                 link.socket.close(linger=0)
-                self._connect(sender, min(2 * link.patience_s, LAST_PATIENCE_S), now_s)
+                self._connect(sender, min(2 * link.limit_s, LAST_LIMIT_S), now_s)
 
     def flush(self) -> None:
         """Give the last report a moment to leave."""
-        self._dialled[MONITOR].socket.close(linger=200)
+        self._connections[MONITOR].socket.close(linger=200)
 
-    def _connect(self, sender: int, patience_s: float, now_s: float | None) -> None:
+    def _connect(self, sender: int, limit_s: float, now_s: float | None) -> None:
         if sender == MONITOR:
             socket = self._context.socket(zmq.DEALER)
             is_tracking = self._task.tracking is not None
@@ -197,8 +197,8 @@ class Sockets:
         self._dial(socket, self._wiring.neighbours.get(sender, self._wiring.monitor))
         self._poller.register(socket.fileno(), select.POLLIN)
         self._senders[socket.fileno()] = sender
-        self._stirred.add(sender)
-        self._dialled[sender] = _Dialled(socket, patience_s, now_s)
+        self._signalled.add(sender)
+        self._connections[sender] = _Connection(socket, limit_s, now_s)
 
     def _dial(self, socket: zmq.Socket[bytes], end: Endpoint) -> None:
         socket.reconnect_ivl, socket.reconnect_ivl_max = 5, 250

@@ -10,7 +10,7 @@ from agents.messages.telemetry import Report
 from agents.runtime.atomic import replace_file
 
 
-class Life(msgspec.Struct, frozen=True):
+class Incarnation(msgspec.Struct, frozen=True):
     run: str
     incarnation: int
     # By this host's wall clock. It only places scheduled faults; nothing is ordered by it.
@@ -18,17 +18,17 @@ class Life(msgspec.Struct, frozen=True):
     format: int = 1
 
 
-def begin_life(folder: Path, run: str, area: int) -> Life:
+def count_start(folder: Path, run: str, area: int) -> Incarnation:
     """Count this start. If the count is lost, the neighbours' packets put it right."""
     path = folder / f"life-{area}.json"
     try:
-        last = msgspec.json.decode(path.read_bytes(), type=Life)
+        last = msgspec.json.decode(path.read_bytes(), type=Incarnation)
     except (OSError, ValueError, msgspec.DecodeError):
         last = None
     if last is not None and last.run == run:
-        life = Life(run, last.incarnation + 1, last.first_start_s)
+        life = Incarnation(run, last.incarnation + 1, last.first_start_s)
     else:
-        life = Life(run, 0, time.time())
+        life = Incarnation(run, 0, time.time())
     folder.mkdir(parents=True, exist_ok=True)
     replace_file(path, msgspec.json.encode(life))
     return life

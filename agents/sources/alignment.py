@@ -67,7 +67,7 @@ class Alignment:
                 return frames
             readings = self._blank.copy()
             for stream in streams:
-                stream.pour(instant_s, readings)
+                stream.fill(instant_s, readings)
             if self._hold is not None:
                 readings = self._hold.fill(np.array([instant_s]), readings[None])[0]
             frames.append((number, readings))

@@ -37,9 +37,11 @@ class LiveFeed:
         self.fault: str | None = None  # a mistake in the set-up, which should end the run
         self._alignment = Alignment(sources)
         self._selector = selectors.DefaultSelector()
-        self._bell, self._bell_pull = socket.socketpair()
-        self._bell_pull.setblocking(False)
-        self._selector.register(self._bell, selectors.EVENT_READ, lambda _: self._bell.recv(4096))
+        self._wakeups, self._waker = socket.socketpair()
+        self._waker.setblocking(False)
+        self._selector.register(
+            self._wakeups, selectors.EVENT_READ, lambda _: self._wakeups.recv(4096)
+        )
         self._now_s = 0.0
         self._born_s: float | None = None
         self._pmus: dict[Address, PmuLink] = {}
@@ -72,7 +74,7 @@ class LiveFeed:
                 key.data(now_s)
             for link in self._links:
                 if link.due_s <= now_s:
-                    link.tend(now_s)
+                    link.poll(now_s)
             frames = self._alignment.release(now_s, rate_hz)
         self.due_s = min([self._alignment.due_s, *(link.due_s for link in self._links)])
         rested_s = self._alignment.needless_until_s(batch_frames)
@@ -89,7 +91,7 @@ class LiveFeed:
         for link in self._links:
             link.close(self._now_s)
         self._links = []
-        for resource in (self._selector, self._bell, self._bell_pull):
+        for resource in (self._selector, self._wakeups, self._waker):
             resource.close()
 
     def _subscribe(self, addresses: list[Address]) -> None:
@@ -105,8 +107,8 @@ class LiveFeed:
 
     def _wake(self) -> None:
         """For other threads."""
-        with contextlib.suppress(OSError):  # it rings already, or the feed is closed
-            self._bell_pull.send(b"\0")
+        with contextlib.suppress(OSError):  # a wake-up is pending, or the feed is closed
+            self._waker.send(b"\0")
 
     def _check_channels(self, now_s: float) -> None:
         if self._born_s is None:

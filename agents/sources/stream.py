@@ -18,7 +18,7 @@ LONGEST_LAG_S = 0.8
 LONGEST_LEAD_S = 0.25
 LAG_WINDOW_S = 1.0
 # A source is given up after this long, or three of its periods, without a reading.
-PATIENCE_S = 0.5
+SILENCE_S = 0.5
 # A passing trouble is shown for long enough to reach the monitor.
 TROUBLE_SHOWN_S = 1.0
 MAX_WAITING = 4096
@@ -49,10 +49,10 @@ class Stream:
         return min(self._lags_s)
 
     @property
-    def patience_s(self) -> float:
+    def silence_limit_s(self) -> float:
         if all(meter.type in STANDING for meter in self.meters) and self.rate_hz is None:
             return math.inf
-        return max(PATIENCE_S, 3 / self.rate_hz if self.rate_hz else self.usual_silence_s)
+        return max(SILENCE_S, 3 / self.rate_hz if self.rate_hz else self.usual_silence_s)
 
     def note(self, state: SourceState, detail: str, now_s: float) -> None:
         """A trouble, which stands until good readings come."""
@@ -98,11 +98,11 @@ class Stream:
 
     def is_on_time(self, now_s: float) -> bool:
         """Whether its stamps can be believed, and still come."""
-        is_heard = now_s - self._heard_s <= self._stamps_patience_s()
+        is_heard = now_s - self._heard_s <= self._stamps_limit_s()
         return is_heard and self.lag_s <= LONGEST_LAG_S + self._wait_s
 
     def is_awaited(self, instant_s: float, now_s: float) -> bool:
-        if now_s - self._punctual_s > self._stamps_patience_s():
+        if now_s - self._punctual_s > self._stamps_limit_s():
             return False
         # Counted from its last stamp, as a device slower than 1 Hz may start on any second.
         offset_s = math.remainder(instant_s - self._last_s, 1 / self.rate_hz) if self.rate_hz else 0
@@ -111,7 +111,7 @@ class Stream:
         at = bisect.bisect(self._stamped, instant_s - SAME_INSTANT_S, key=itemgetter(0))
         return at == len(self._stamped) or self._stamped[at][0] > instant_s + SAME_INSTANT_S
 
-    def pour(self, instant_s: float, readings: Floats) -> None:
+    def fill(self, instant_s: float, readings: Floats) -> None:
         """Fill in a frame's readings, and forget all that came before it."""
         for _, values in _take_until(self._unstamped, instant_s):
             known = ~np.isnan(values)
@@ -127,14 +127,14 @@ class Stream:
         if self._fine_s > self._trouble_s and now_s - self._trouble_s > TROUBLE_SHOWN_S:
             state, detail = ("ok", "") if self._received else ("connecting", "no message yet")
         quiet_s = now_s - max(self._heard_s, self._trouble_s)
-        if state not in ("down", "garbled", "silent") and self.patience_s < quiet_s < math.inf:
+        if state not in ("down", "garbled", "silent") and self.silence_limit_s < quiet_s < math.inf:
             state, detail = "silent", f"no readings for {quiet_s:,.0f} s"
         counts = self._received, self._late, self._flagged, self._garbled, self.connections
         lag_ms = round(1000 * self.lag_s, 1) if math.isfinite(self.lag_s) else None
         return SourceReport(self.meters[0].source, state, detail, *counts, lag_ms)
 
-    def _stamps_patience_s(self) -> float:
-        return max(PATIENCE_S, 3 / (self.rate_hz or 1))
+    def _stamps_limit_s(self) -> float:
+        return max(SILENCE_S, 3 / (self.rate_hz or 1))
 
     def _keep(
         self, waiting: list[tuple[float, Floats]], at_s: float, values: Floats, now_s: float

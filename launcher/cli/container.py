@@ -21,7 +21,7 @@ from launcher.deploy import image, wheel
 from launcher.files.errors import InputError
 
 POLL_S = 0.2
-PATIENCE_S = 60.0
+TIMEOUT_S = 60.0
 NOBODY = 65534
 
 app = new_app()
@@ -91,21 +91,21 @@ def _owner_of_results() -> tuple[int, int]:
 
 def _follow(path: Path) -> None:
     """Wait for the file, and start this program again if it is ever replaced."""
-    deadline_s = time.monotonic() + PATIENCE_S
-    while (first := _edition(path)) is None:
+    deadline_s = time.monotonic() + TIMEOUT_S
+    while (first := _written_ns(path)) is None:
         if time.monotonic() > deadline_s:
             raise InputError("never came; `docker compose up` writes it", path)
         time.sleep(POLL_S)
 
     def watch() -> None:
-        while _edition(path) in (first, None):
+        while _written_ns(path) in (first, None):
             time.sleep(POLL_S)
         os.execv(sys.executable, sys.orig_argv)
 
     threading.Thread(target=watch, daemon=True).start()
 
 
-def _edition(path: Path) -> int | None:
+def _written_ns(path: Path) -> int | None:
     """When the file was written, once `plan` has handed it to its owner."""
     try:
         status = path.stat()

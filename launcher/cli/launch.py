@@ -62,5 +62,5 @@ def _prepare_lab(job: "Job", hosts: Path, out: Path | None) -> Callable[[Path], 
 
     if out is not None:
         require_unused(out)
-    plan, cargo = asyncio.run(prepare(job, hosts, say))
-    return lambda folder: SshBackend(plan, folder, say, cargo)
+    plan, payload = asyncio.run(prepare(job, hosts, say))
+    return lambda folder: SshBackend(plan, folder, say, payload)

@@ -17,7 +17,7 @@ from launcher.cli.views.progress import frame_progress, progress_view
 from launcher.cli.views.summary import summary
 from launcher.files.atomic import claim_folder, release_folder
 from launcher.job.tasks import Job
-from launcher.outputs.displays.outlets import Outlets, open_displays
+from launcher.outputs.displays.opening import DisplayFlags, open_displays
 from launcher.outputs.results.result import Result
 from launcher.outputs.results.roster import Observer
 from launcher.outputs.results.run_folder import new_folder
@@ -29,9 +29,9 @@ Runner = Callable[[Path, Sequence[Observer], Callable[[], bool], Audience], Resu
 
 
 def present(job: Job, runner: Runner, outputs: OutputFlags, metrics: str | None = None) -> NoReturn:
-    out, outlets = outputs.out, Outlets(outputs.dashboard, outputs.publish, metrics)
+    out, flags = outputs.out, DisplayFlags(outputs.dashboard, outputs.publish, metrics)
     with contextlib.ExitStack() as stack:
-        displays = stack.enter_context(open_displays(job, outlets, _warn))
+        displays = stack.enter_context(open_displays(job, flags, _warn))
         observers, frame_observers = displays.observers, displays.frame_observers
         if out is None:
             out = new_folder()

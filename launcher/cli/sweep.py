@@ -98,7 +98,7 @@ def sweep(
         require_range("--jobs", jobs, 1, MAX_JOBS)
     require_extra("rbj sweep, for its figures,", "matplotlib")
 
-    from launcher.cli.views.sweep_console import conduct
+    from launcher.cli.views.sweep_console import run_sweep
     from launcher.lab.sweep import paper
     from launcher.lab.sweep.experiments import ProblemSource, grid_plan
     from launcher.lab.sweep.pool import usable_cores
@@ -115,7 +115,7 @@ def sweep(
         usual = {"runs": QUICK_RUNS if quick else RUNS, "rounds": QUICK_ROUNDS if quick else ROUNDS}
         plan = grid_plan(source, axes, method | {"preset": preset}, seed=seed, **usual | size)
     folder = out or Path("runs") / f"sweep-{plan.fingerprint()}"
-    raise typer.Exit(0 if conduct(plan, folder, jobs or usable_cores()) else 1)
+    raise typer.Exit(0 if run_sweep(plan, folder, jobs or usable_cores()) else 1)
 
 
 def _step(text: str) -> float | str:

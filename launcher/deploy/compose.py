@@ -30,7 +30,7 @@ from launcher.run.backend import MAX_RESTARTS
 MONITOR = HostPort("monitor", image.PORT)
 LIVE_FILE = "docker-compose.live.yml"  # in a clone
 MAX_SECRET_BYTES = 500 * 1024 - 1
-ENGINE_PATIENCE_S = 10
+ENGINE_TIMEOUT_S = 10
 # Each may be set through the environment as RBJ_LOSS and so on.
 VARIABLE_FLAGS = ("loss", "algorithm", "seed")
 
@@ -270,7 +270,7 @@ def _this_node() -> str:
     """Swarm knows a node by its engine's host name, which under Docker Desktop is not ours."""
     with contextlib.suppress(OSError, subprocess.SubprocessError):
         asking = ["docker", "info", "--format", "{{.Name}}"]
-        said = subprocess.run(asking, capture_output=True, text=True, timeout=ENGINE_PATIENCE_S)
+        said = subprocess.run(asking, capture_output=True, text=True, timeout=ENGINE_TIMEOUT_S)
         if said.returncode == 0 and re.fullmatch(r"[\w.-]+", name := said.stdout.strip()):
             return name
     return socket.gethostname()

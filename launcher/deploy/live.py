@@ -11,7 +11,7 @@ from launcher.files.text import shown
 from launcher.inputs.formats.detection import BUILT_IN
 from launcher.job.tasks import Job
 from launcher.lab.replay.emulation import emulation_of
-from launcher.outputs.displays.outlets import require_broker
+from launcher.outputs.displays.opening import require_broker
 from launcher.problems.grids.emulated_sources import PORT, is_emulated
 from launcher.problems.grids.sources import uses_mqtt
 

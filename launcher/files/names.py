@@ -3,7 +3,7 @@
 import re
 import unicodedata
 
-# A data frame with one gap in a column writes all its whole numbers as 1.0, 2.0 and so on.
+# With one gap in a column, pandas writes all its whole numbers as 1.0, 2.0 and so on.
 WHOLE_NUMBER = re.compile(r"0*(\d{1,18}?)(?:[.,]0{1,2})?", re.ASCII)
 
 

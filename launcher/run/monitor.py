@@ -56,7 +56,7 @@ class Monitor:
         if has_input(self._socket):
             await asyncio.sleep(0)  # a flood of reports must not starve the other tasks
         while not has_input(self._socket) and (left_s := deadline_s - time.monotonic()) > 0:
-            await _stirring(self._socket.fileno(), left_s)
+            await _readable(self._socket.fileno(), left_s)
         reports = []
         for _ in range(MAX_REPORTS_AT_ONCE):
             if not has_input(self._socket):
@@ -100,13 +100,13 @@ class Monitor:
         self._socket.send_multipart([route, order], zmq.NOBLOCK)
 
 
-async def _stirring(descriptor: int, timeout_s: float) -> None:
+async def _readable(descriptor: int, timeout_s: float) -> None:
     """Wait until it is readable. `zmq.asyncio` would do, at several times the cost of a report."""
-    loop, stirred = asyncio.get_running_loop(), asyncio.Event()
-    timer = loop.call_later(timeout_s, stirred.set)
-    loop.add_reader(descriptor, stirred.set)
+    loop, signalled = asyncio.get_running_loop(), asyncio.Event()
+    timer = loop.call_later(timeout_s, signalled.set)
+    loop.add_reader(descriptor, signalled.set)
     try:
-        await stirred.wait()
+        await signalled.wait()
     finally:
         loop.remove_reader(descriptor)
         timer.cancel()

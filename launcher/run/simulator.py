@@ -56,7 +56,7 @@ def simulate(
     began_s, tracker = time.monotonic(), None
     folder = None if out is None else RunFolder(out, job, simulated=True)
     network, roster = VirtualNetwork(job, wake_spread), Roster(job)
-    watch = _VirtualWatch(network, roster, folder, observers, is_interrupted)
+    watch = _VirtualSupervisor(network, roster, folder, observers, is_interrupted)
     if job.series is None:
         verdict, costs = watch.until_the_end(most_rounds)
         facts: dict[str, Any] = {"costs": np.array(costs)}
@@ -76,7 +76,7 @@ def check_limits(rounds: int | None, wake_spread: float) -> None:
 
 
 @dataclass
-class _VirtualWatch:
+class _VirtualSupervisor:
     """The monitor's part, on virtual time."""
 
     network: VirtualNetwork

@@ -30,7 +30,7 @@ TICK_S = 0.05
 GATHERING_PER_AREA_S, LIVE_GATHERING_S = 0.0002, 0.006
 FEED_TICK_S = 0.005  # how often to look for the next frame of a user's own feed
 DISK_CHECK_S = 1.0
-FAREWELL_S = 1.0
+SHUTDOWN_S = 1.0
 
 
 async def run(
@@ -47,7 +47,9 @@ async def run(
     async with contextlib.AsyncExitStack() as stack:
         stack.push_async_callback(backend.stop, None if out is None else out / "logs")
         folder = None if out is None else RunFolder(out, job)
-        watch = _Watch(roster, await backend.start(job), backend, folder, observers, is_interrupted)
+        watch = _Supervisor(
+            roster, await backend.start(job), backend, folder, observers, is_interrupted
+        )
         if job.tracked is None:
             verdict = await watch.until_the_end()
         else:
@@ -57,11 +59,11 @@ async def run(
                 verdict = await watch.track(tracker)
             except InputError:
                 if any(last.state == "failed" for last in roster.latest.values()):
-                    await watch.dismiss_agents()  # some back ends would leave them running
+                    await watch.stop_agents()  # some back ends would leave them running
                 raise
         ended_s = watch.now_s
         if not leaves_agents or tracker is None or tracker.flow.has_ended:
-            await watch.dismiss_agents()
+            await watch.stop_agents()
     wall_s = time.monotonic() - began_s
     facts = {"verify": not is_interrupted()} if tracker is None else {}
     return end_run(roster, verdict, tracker, folder, wall_s=wall_s, ended_s=ended_s, **facts)
@@ -82,7 +84,7 @@ def _may_block(job: Job) -> bool:
 
 
 @dataclass
-class _Watch:
+class _Supervisor:
     roster: Roster
     monitor: Monitor
     backend: Backend
@@ -145,11 +147,11 @@ class _Watch:
             if isinstance(flow, LiveFlow):
                 await asyncio.sleep(LIVE_GATHERING_S)
 
-    async def dismiss_agents(self) -> None:
+    async def stop_agents(self) -> None:
         """Order a stop, and wait a moment to hear that it arrived. The roster stays as judged."""
         self.monitor.stop_agents()
         awaited = {area for area, last in self.roster.latest.items() if not last.final}
-        deadline_s = self.now_s + FAREWELL_S
+        deadline_s = self.now_s + SHUTDOWN_S
         while awaited - set(self.backend.lost) and self.now_s < deadline_s:
             heard = await self.monitor.receive(TICK_S)
             awaited -= {last.id for last in heard if isinstance(last, Report) and last.final}

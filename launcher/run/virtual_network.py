@@ -99,15 +99,15 @@ class VirtualNetwork:
         self.rounds += 1
 
     def _broadcast(self, peer: AnyPeer, down: set[int]) -> None:
-        if isinstance(peer, Peer):
-            frame = peer.transmit()
-            frames = [] if frame is None else [(other.id, frame) for other in peer.task.neighbours]
-        else:
+        if not isinstance(peer, Peer):
             packets = peer.packets(self.now_s)
-            frames = [(other, frame) for other, frame, copies in packets for _ in range(copies)]
-        for receiver, frame in frames:
-            if receiver not in down:
-                self.peers[receiver].offer(peer.task.id, frame, self.now_s)
+        elif (datagram := peer.transmit()) is not None:
+            packets = [(other.id, datagram, 1) for other in peer.task.neighbours]
+        else:
+            return
+        for receiver, datagram, copies in packets:
+            for _ in range(0 if receiver in down else copies):
+                self.peers[receiver].offer(peer.task.id, datagram, self.now_s)
 
     def _crash(self) -> None:
         while self._crashes_due and self._crashes_due[-1].at_s <= self.now_s:

@@ -3,14 +3,14 @@
 import pytest
 
 import rbj
-from agents.free.pacing import Timer
+from agents.free.pacing import BackoffTimer
 from launcher.job.settings import Settings
 from launcher.job.tasks import make_job
 from launcher.run.virtual_network import VirtualNetwork
 
 
 def repeats(from_s, to_s, delivery):
-    timer, count = Timer(news_s=0.0, due_s=from_s), 0
+    timer, count = BackoffTimer(news_s=0.0, due_s=from_s), 0
     while timer.due_s < to_s:
         timer.fired(timer.due_s, 0.002, 0.5, delivery)
         count += 1

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from agents.sources.health import SourceReport
-from launcher.outputs.displays.dashboard.scene import Scene
+from launcher.outputs.displays.dashboard.model import PageModel
 from launcher.outputs.displays.dashboard.server import serve_dashboard
 from tests.agents.meters.feeds import free_port
 from tests.displays.staged import block, feeder_job, job_drawn_as, roster_of
@@ -54,8 +54,8 @@ def opened(browser, url):
 
 
 @contextlib.contextmanager
-def shown(browser, scene):
-    with serve_dashboard(str(free_port()), scene) as url, opened(browser, url) as page:
+def shown(browser, model):
+    with serve_dashboard(str(free_port()), model) as url, opened(browser, url) as page:
         yield page
 
 
@@ -69,13 +69,13 @@ def texts(page, selector):
 
 def test_it_follows_a_run_into_trouble(browser):
     job = feeder_job()
-    labels, scene = job.problem.subject.sketch().labels, Scene(job, {"vm:bad": 30})
+    labels, model = job.problem.subject.sketch().labels, PageModel(job, {"vm:bad": 30})
     voltages = np.ones((20, 123))
     voltages[:, [50, 100]] = 0.94, 1.06
-    with shown(browser, scene) as page:
+    with shown(browser, model) as page:
         assert texts(page, "#status") == ["waiting"] and page.evaluate(SPOT, NOMINAL) is None
-        scene.observe(roster_of(job, 10), 10)
-        scene.add(block(voltages))
+        model.observe(roster_of(job, 10), 10)
+        model.add(block(voltages))
         wait_for(page, "#reading", "0.9400 pu")
         assert page.input_value("#choice") == labels[50]
         assert texts(page, "#status, #median, #share") == ["converged", "40 ms", "100%"]
@@ -95,9 +95,9 @@ def test_it_follows_a_run_into_trouble(browser):
         assert page.locator("#voltage .js-line, #latency .js-line").count() == 2
 
         down = {2: (SourceReport("c37118://pmu/2", "down", "Connection refused"),)}
-        scene.observe(roster_of(job, 20, dead=[13], sources=down), 20)
+        model.observe(roster_of(job, 20, dead=[13], sources=down), 20)
         voltages[:, 100] = np.nan
-        scene.add(block(voltages, 20, "partial", flagged=["vm:bad"]))
+        model.add(block(voltages, 20, "partial", flagged=["vm:bad"]))
         wait_for(page, "#reading", "no value")
         assert texts(page, "#share, #others") == ["50%", "20 partial"]
         assert texts(page, "li.bad") == [
@@ -116,11 +116,11 @@ def test_it_follows_a_run_into_trouble(browser):
 def test_names_stay_text(browser):
     areas = dict(enumerate(NAMES, 1))
     job = job_drawn_as([NAMES[3]] * 5 + [NAMES[4]], [*NAMES, "a"], name=NAMES[3], area_names=areas)
-    scene = Scene(job, dict.fromkeys(NAMES, 0))
+    model = PageModel(job, dict.fromkeys(NAMES, 0))
     sources = {area: (SourceReport(name, "garbled", name),) for area, name in areas.items()}
-    scene.observe(roster_of(job, 1, sources=sources), 1)
-    scene.add(block([[0.94, 1, 1, 1, 1, 1.06]] * 2, flagged=NAMES))
-    with shown(browser, scene) as page:
+    model.observe(roster_of(job, 1, sources=sources), 1)
+    model.add(block([[0.94, 1, 1, 1, 1, 1.06]] * 2, flagged=NAMES))
+    with shown(browser, model) as page:
         wait_for(page, "#reading", NAMES[4])
         assert (page.title(), texts(page, "#name")) == (f"{NAMES[3]} · rbj", [NAMES[3]])
         assert texts(page, "#voltage .legendtext") == texts(page, "#areas li")[:5] == NAMES
@@ -137,13 +137,13 @@ def test_names_stay_text(browser):
 def test_it_says_when_the_run_is_gone_and_takes_up_the_next(browser):
     port, first = str(free_port()), contextlib.ExitStack()
     with first:
-        url = first.enter_context(serve_dashboard(port, Scene(feeder_job(), {})))
+        url = first.enter_context(serve_dashboard(port, PageModel(feeder_job(), {})))
         with opened(browser, url) as page:
             assert page.is_hidden("#offline")
             first.close()
             page.wait_for_selector("#offline")
             job = job_drawn_as(["1"], name="next")
-            with serve_dashboard(port, Scene(replace(job, run="next"), {})):
+            with serve_dashboard(port, PageModel(replace(job, run="next"), {})):
                 wait_for(page, "#name", "next")
 
 

@@ -13,7 +13,7 @@ import pytest
 
 import rbj
 from launcher.outputs.displays.dashboard import history, server
-from launcher.outputs.displays.dashboard.scene import Scene
+from launcher.outputs.displays.dashboard.model import PageModel
 from tests.agents.meters.feeds import free_port
 from tests.displays.staged import EPOCH_S, block, feeder_job, job_drawn_as
 from tests.support import PATIENCE_S, command, until
@@ -21,8 +21,8 @@ from tests.support import PATIENCE_S, command, until
 
 @pytest.fixture(scope="module")
 def served():
-    scene, port = Scene(feeder_job(), {}), free_port()
-    with server.serve_dashboard(str(port), scene):
+    model, port = PageModel(feeder_job(), {}), free_port()
+    with server.serve_dashboard(str(port), model):
         yield port
 
 
@@ -55,7 +55,7 @@ def test_it_answers_to_no_foreign_name(served, host, status):
 
 
 @pytest.mark.parametrize(
-    "path", ["/../server.py", "/%2e%2e/scene.py", "/state.json?bus=123", "/state.json?bus=-1"]
+    "path", ["/../server.py", "/%2e%2e/model.py", "/state.json?bus=123", "/state.json?bus=-1"]
 )
 def test_it_serves_nothing_else(served, path):
     assert ask(served, path)[0] in (400, 404)
@@ -63,7 +63,7 @@ def test_it_serves_nothing_else(served, path):
 
 async def test_browsers_that_stop_reading_hold_nothing_up(monkeypatch, caplog):
     monkeypatch.setattr(server, "MAX_CONNECTIONS", 4)
-    scene, port, threads = Scene(feeder_job(), {}), free_port(), threading.active_count()
+    model, port, threads = PageModel(feeder_job(), {}), free_port(), threading.active_count()
 
     def stall(browsers):
         browser = browsers.enter_context(socket.create_connection(("127.0.0.1", port), PATIENCE_S))
@@ -73,10 +73,10 @@ async def test_browsers_that_stop_reading_hold_nothing_up(monkeypatch, caplog):
             return browser.recv(12) == b"HTTP/1.1 200"
         return False
 
-    with contextlib.ExitStack() as browsers, server.serve_dashboard(str(port), scene):
+    with contextlib.ExitStack() as browsers, server.serve_dashboard(str(port), model):
         assert all(stall(browsers) for _ in range(3))
         for first in range(0, 5000, 10):
-            scene.add(block(np.ones((10, 123)), first))
+            model.add(block(np.ones((10, 123)), first))
         assert json.loads(ask(port, "/state.json")[1])["beat"]["counts"] == {"converged": 5000}
         await until(lambda: stall(browsers))
         assert not stall(browsers)
@@ -86,14 +86,14 @@ async def test_browsers_that_stop_reading_hold_nothing_up(monkeypatch, caplog):
 
 async def test_a_browser_that_stops_reading_loses_its_place(monkeypatch, caplog):
     monkeypatch.setattr(server, "MAX_CONNECTIONS", 1)
-    monkeypatch.setattr(server, "PATIENCE_S", 0.2)
+    monkeypatch.setattr(server, "TIMEOUT_S", 0.2)
 
     def is_served():
         with contextlib.suppress(ConnectionError):
             return ask(port, "/")[0] == 200
 
     with (
-        server.serve_dashboard(str(port := free_port()), Scene(feeder_job(), {})),
+        server.serve_dashboard(str(port := free_port()), PageModel(feeder_job(), {})),
         socket.create_connection(("127.0.0.1", port), PATIENCE_S) as browser,
     ):
         browser.sendall(b"GET /plotly.js HTTP/1.1\r\nHost: localhost\r\n\r\n" * 10)
@@ -102,12 +102,12 @@ async def test_a_browser_that_stops_reading_loses_its_place(monkeypatch, caplog)
 
 
 def test_memory_stays_flat_with_nobody_watching():
-    scene = Scene(feeder_job(), {})
+    model = PageModel(feeder_job(), {})
     tracemalloc.start()
     try:
         sizes = []
         for first in range(0, 20_000, 100):
-            scene.add(block(np.ones((100, 123)), first, flagged=["a", "b", "c", "d"]))
+            model.add(block(np.ones((100, 123)), first, flagged=["a", "b", "c", "d"]))
             sizes.append(tracemalloc.get_traced_memory()[0])
     finally:
         tracemalloc.stop()
@@ -120,10 +120,10 @@ def test_memory_stays_flat_with_nobody_watching():
 def test_a_thinned_curve_keeps_its_dips_and_gaps(size):
     voltages = 1 + 0.001 * np.random.default_rng(0).random((10_000, 1))
     voltages[[7001, 8002, 9003], 0] = 0.9, np.nan, 1.1
-    scene = Scene(job_drawn_as(["only"]), {})
+    model = PageModel(job_drawn_as(["only"]), {})
     for first in range(0, 10_000, size):
-        scene.add(block(voltages[first : first + size], first))
-    (curve,) = json.loads(scene.state(0))["curves"]
+        model.add(block(voltages[first : first + size], first))
+    (curve,) = json.loads(model.state(0))["curves"]
     frames = np.round(10 * (np.array(curve["seconds"]) - EPOCH_S)).astype(int)
     assert (frames[0], frames[-1]) == (10_000 - history.MAX_FRAMES, 9999) and len(frames) < 400
     assert {7001, 8002, 9003} <= set(frames) and (np.diff(frames) > 0).all()
@@ -131,10 +131,10 @@ def test_a_thinned_curve_keeps_its_dips_and_gaps(size):
 
 
 def test_a_bus_has_the_colour_of_its_worst_phase_and_not_of_its_neutral():
-    scene = Scene(job_drawn_as(list("xxxyyzw"), list("abnabaa")), {"m": 4})
-    scene.add(block([[1.01, 0.97j, 0.02, 0.98, 1.05, 0.1, np.nan]], flagged=["m"]))
-    scene.add(block(np.full((3, 7), np.nan), 1, "skipped"))
-    state = json.loads(scene.state(0, as_angle=True))
+    model = PageModel(job_drawn_as(list("xxxyyzw"), list("abnabaa")), {"m": 4})
+    model.add(block([[1.01, 0.97j, 0.02, 0.98, 1.05, 0.1, np.nan]], flagged=["m"]))
+    model.add(block(np.full((3, 7), np.nan), 1, "skipped"))
+    state = json.loads(model.state(0, as_angle=True))
     assert state["frame"]["voltages"] == [0.97, 1.05, 0.1, None]
     assert {each["name"]: each["values"][0] for each in state["curves"]} == {
         "a": 0,
@@ -145,13 +145,13 @@ def test_a_bus_has_the_colour_of_its_worst_phase_and_not_of_its_neutral():
 
 
 def test_a_meter_that_recovers_leaves_the_list():
-    scene = Scene(job_drawn_as(["only"]), {})
-    scene.add(block(np.ones((100, 1)), flagged=["old", "both"]))
-    scene.add(block(np.ones((history.FLAG_FRAMES - 10, 1)), 100, flagged=["both"]))
-    counts = [(meter["id"], meter["frames"]) for meter in json.loads(scene.state(0))["flagged"]]
+    model = PageModel(job_drawn_as(["only"]), {})
+    model.add(block(np.ones((100, 1)), flagged=["old", "both"]))
+    model.add(block(np.ones((history.FLAG_FRAMES - 10, 1)), 100, flagged=["both"]))
+    counts = [(meter["id"], meter["frames"]) for meter in json.loads(model.state(0))["flagged"]]
     assert counts == [("both", history.FLAG_FRAMES), ("old", 10)]
-    scene.add(block(np.ones((history.FLAG_FRAMES, 1)), 1000))
-    assert json.loads(scene.state(0))["flagged"] == []
+    model.add(block(np.ones((history.FLAG_FRAMES, 1)), 1000))
+    assert json.loads(model.state(0))["flagged"] == []
 
 
 def test_track_serves_it_for_as_long_as_the_frames_last():

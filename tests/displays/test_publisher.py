@@ -78,7 +78,7 @@ async def test_every_frame_of_a_series_arrives_as_the_files_have_it(tmp_path):
 
 async def test_a_broker_that_has_hung_costs_frames_but_no_wait_and_no_memory(monkeypatch):
     monkeypatch.setattr(publisher, "MAX_BACKLOG_BYTES", 100_000)
-    monkeypatch.setattr(publisher, "PATIENCE_S", 0.05)
+    monkeypatch.setattr(publisher, "TIMEOUT_S", 0.05)
     warnings = []
     with socket.create_server(("127.0.0.1", 0)) as listener:
         place = f"127.0.0.1:{listener.getsockname()[1]}"
@@ -112,7 +112,7 @@ async def test_a_broker_that_comes_late_and_restarts_is_taken_up(tmp_path):
 
 
 async def test_frames_that_the_broker_never_got_are_owned_up_to(tmp_path, monkeypatch):
-    monkeypatch.setattr(publisher, "PATIENCE_S", 0.05)
+    monkeypatch.setattr(publisher, "TIMEOUT_S", 0.05)
     warnings = []
     with mosquitto(tmp_path, "allow_anonymous false") as port:
         sender = Publisher(f"mqtt://127.0.0.1:{port}/t", messages(["bus"]), warnings.append)

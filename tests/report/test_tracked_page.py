@@ -62,7 +62,7 @@ def test_it_shows_voltages_statuses_and_flagged_meters(run_folder, tmp_path, kin
 
 def test_a_long_run_is_sampled_but_its_statuses_are_all_counted(run_folder, tmp_path, monkeypatch):
     for name, limit in {
-        "MAX_STRETCHES": 30,
+        "MAX_BINS": 30,
         "MAX_FRAMES_READ": 40,
         "MAX_OUTLIER_PIECES": 9,
     }.items():

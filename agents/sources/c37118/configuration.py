@@ -5,7 +5,7 @@ import struct
 from dataclasses import dataclass
 from typing import Any
 
-from agents.sources.c37118.frames import MAX_BODY_BYTES, BadFrameError, FrameType, PmuFrame
+from agents.sources.c37118.frames import MAX_BODY_BYTES, BadPmuFrameError, PmuFrame, PmuFrameType
 
 NAME_BYTES = 16
 WORD_BITS = 16
@@ -74,10 +74,10 @@ class Fragments:
             self._joined.clear()
         elif self._next == _FIRST or index not in (self._next, _LAST):
             self._next = _FIRST
-            raise BadFrameError("a fragment of CFG-3 is missing")
+            raise BadPmuFrameError("a fragment of CFG-3 is missing")
         if len(self._joined) + len(body) > MAX_CFG3_BYTES:
             self._next = _FIRST
-            raise BadFrameError(f"its CFG-3 is over the limit of {MAX_CFG3_BYTES:,} bytes")
+            raise BadPmuFrameError(f"its CFG-3 is over the limit of {MAX_CFG3_BYTES:,} bytes")
         self._joined += body[2:]
         is_whole = index in (_WHOLE, _LAST)
         self._next = _FIRST if is_whole else index + 1
@@ -86,24 +86,26 @@ class Fragments:
 
 def decode(kind: int, body: bytes) -> Configuration:
     """`body` is that of a CFG-1 or CFG-2, or the joined fragments of a CFG-3."""
-    reader = _FieldReader(body, kind == FrameType.CFG3)
+    reader = _FieldReader(body, kind == PmuFrameType.CFG3)
     time_base, count = reader.take("IH")
     stations = tuple(reader.station() for _ in range(count))
     (data_rate,) = reader.take("h")
     if reader.at != len(body):
-        raise BadFrameError("its configuration is longer than its counts of channels say")
+        raise BadPmuFrameError("its configuration is longer than its counts of channels say")
     if not stations:
-        raise BadFrameError("its configuration has no station")
+        raise BadPmuFrameError("its configuration has no station")
     if not time_base & 0xFFFFFF:
-        raise BadFrameError("its TIME_BASE is 0")
+        raise BadPmuFrameError("its TIME_BASE is 0")
     if not data_rate or data_rate > MAX_RATE_HZ:
-        raise BadFrameError(f"its DATA_RATE is {data_rate}; the limit is {MAX_RATE_HZ} a second")
+        raise BadPmuFrameError(f"its DATA_RATE is {data_rate}; the limit is {MAX_RATE_HZ} a second")
     return Configuration(stations, data_rate, time_base & 0xFFFFFF)
 
 
-def encode(configuration: Configuration, kind: FrameType, idcode: int, second: int) -> list[bytes]:
+def encode(
+    configuration: Configuration, kind: PmuFrameType, idcode: int, second: int
+) -> list[bytes]:
     """One frame, or for a long CFG-3 its fragments."""
-    is_cfg3 = kind == FrameType.CFG3
+    is_cfg3 = kind == PmuFrameType.CFG3
     body = struct.pack(">IH", configuration.time_base, len(configuration.stations))
     body += b"".join(_encode_station(station, is_cfg3) for station in configuration.stations)
     body += struct.pack(">h", configuration.data_rate)
@@ -127,7 +129,7 @@ class _FieldReader:
         try:
             values = struct.unpack_from(">" + fields, self._body, self.at)
         except struct.error:
-            raise BadFrameError("its configuration is cut short") from None
+            raise BadPmuFrameError("its configuration is cut short") from None
         self.at += struct.calcsize(">" + fields)
         return values
 
@@ -135,7 +137,7 @@ class _FieldReader:
         name = self._name()
         idcode, form, *counts = self.take("H16x4H" if self._is_cfg3 else "5H")
         if 4 * counts[0] + 2 * counts[1] + 2 * counts[2] > MAX_BODY_BYTES:
-            raise BadFrameError("its configuration has more channels than a frame can hold")
+            raise BadPmuFrameError("its configuration has more channels than a frame can hold")
         phasor_names = [self._name() for _ in range(counts[0])]
         analog_names = [self._name() for _ in range(counts[1])]
         digitals = tuple(self._name() for _ in range(WORD_BITS * counts[2]))

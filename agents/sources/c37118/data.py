@@ -6,7 +6,7 @@ import numpy as np
 
 from agents.arrays import Complexes, Floats, Ints
 from agents.sources.c37118.configuration import WORD_BITS, Configuration, Station
-from agents.sources.c37118.frames import ENVELOPE_BYTES, BadFrameError
+from agents.sources.c37118.frames import ENVELOPE_BYTES, BadPmuFrameError
 
 # Bits of a station's STAT word.
 BAD_DATA, OUT_OF_SYNC, CONFIGURATION_CHANGES = 0xC000, 0x2000, 0x0400
@@ -53,7 +53,7 @@ class DataFormat:
 
     def unpack(self, body: bytes) -> Floats:
         if len(body) != self.body_bytes:
-            raise BadFrameError(
+            raise BadPmuFrameError(
                 f"a data frame has {len(body) + ENVELOPE_BYTES} bytes, and its configuration"
                 f" says {self.body_bytes + ENVELOPE_BYTES}"
             )

@@ -12,18 +12,18 @@ _START = re.compile(rb"\xaa[\x01-\x03\x11-\x13\x21-\x23\x31-\x33\x41-\x43\x51-\x
 _SIGNATURE_BYTES = 6  # what all data frames of a stream begin with
 _CRC_BYTES = 2
 ENVELOPE_BYTES = _HEAD.size + _CRC_BYTES
-MAX_FRAME_BYTES = 2**16 - 1
-MAX_BODY_BYTES = MAX_FRAME_BYTES - ENVELOPE_BYTES
+MAX_PMU_FRAME_BYTES = 2**16 - 1
+MAX_BODY_BYTES = MAX_PMU_FRAME_BYTES - ENVELOPE_BYTES
 # Each false start costs a checksum of up to a whole frame, so one read gets only so many.
 MAX_FALSE_STARTS = 32
 CLOCK_FAULT = 0x0F  # in the low half of the time quality
 
 
-class BadFrameError(Exception):
+class BadPmuFrameError(Exception):
     """The device sent something that the standard, or a limit of ours, does not allow."""
 
 
-class FrameType(IntEnum):
+class PmuFrameType(IntEnum):
     DATA = 0
     HEADER = 1
     CFG1 = 2
@@ -52,7 +52,7 @@ class PmuFrame(NamedTuple):
 
     def encode(self) -> bytes:
         if len(self.body) > MAX_BODY_BYTES:
-            raise ValueError(f"a C37.118 frame holds at most {MAX_FRAME_BYTES:,} bytes")
+            raise ValueError(f"a C37.118 frame holds at most {MAX_PMU_FRAME_BYTES:,} bytes")
         size, fraction = len(self.body) + ENVELOPE_BYTES, self.quality << 24 | self.fraction
         kind = self.kind << 4 | self.version
         data = _HEAD.pack(0xAA, kind, size, self.idcode, self.second, fraction) + self.body
@@ -63,7 +63,7 @@ def command(order: Command, idcode: int, now_s: float) -> bytes:
     # Devices of 2005 may refuse a later version, and know all commands but one.
     version = 2 if order == Command.SEND_CFG3 else 1
     return PmuFrame(
-        FrameType.COMMAND, idcode, int(now_s), 0, order.to_bytes(2), version=version
+        PmuFrameType.COMMAND, idcode, int(now_s), 0, order.to_bytes(2), version=version
     ).encode()
 
 
@@ -99,7 +99,7 @@ class Splitter:
 
     def _open(self, data: bytes) -> PmuFrame:
         _, kind, _, idcode, second, fraction = _HEAD.unpack_from(data)
-        if kind >> 4 == FrameType.DATA:
+        if kind >> 4 == PmuFrameType.DATA:
             self._signature = data[:_SIGNATURE_BYTES]
         body, quality = data[_HEAD.size : -_CRC_BYTES], fraction >> 24
         return PmuFrame(kind >> 4, idcode, second, fraction & 0xFFFFFF, body, quality, kind & 0x0F)

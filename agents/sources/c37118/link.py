@@ -12,8 +12,8 @@ from typing import Any
 
 from agents.sources.addresses import Address
 from agents.sources.alignment import Alignment
-from agents.sources.c37118.dialogue import Dialogue
-from agents.sources.c37118.frames import MAX_FRAME_BYTES, Command, command
+from agents.sources.c37118.frames import MAX_PMU_FRAME_BYTES, Command, command
+from agents.sources.c37118.session import PmuSession
 
 FIRST_RETRY_S, LONGEST_RETRY_S = 0.05, 1.0
 # A connection that gives no readings for this long, or for three periods, is made anew.
@@ -36,23 +36,23 @@ class PmuLink:
         self._stream = alignment.streams[address]
         self._selector, self._wake = selector, wake
         self._socket: socket.socket | None = None
-        self._dialogue: Dialogue | None = None
+        self._session: PmuSession | None = None
         self._deadline_s, self._retry_s = 0.0, FIRST_RETRY_S
         self._candidates: list[Any] = []  # of the host's addresses, those not yet tried
         self._lookup_error = ""
 
-    def tend(self, now_s: float) -> None:
+    def poll(self, now_s: float) -> None:
         """Call when `due_s` has come."""
         if self._socket is None:
             self._connect(now_s)
         elif now_s < self._deadline_s:
-            self._speak(now_s)
-        elif self._dialogue is None:
+            self._send_command(now_s)
+        elif self._session is None:
             self._fail("no answer", now_s)
         else:
-            if not self._dialogue.is_garbled:
-                self._stream.note("silent", self._silence(self._dialogue), now_s)
-            self._hang_up(now_s)
+            if not self._session.is_garbled:
+                self._stream.note("silent", self._silence(self._session), now_s)
+            self._disconnect(now_s)
 
     def close(self, now_s: float) -> None:
         if self._socket is not None:
@@ -60,10 +60,10 @@ class PmuLink:
                 self._socket.send(command(Command.STOP, self._address.idcode, now_s))
             self._selector.unregister(self._socket)
             self._socket.close()
-        self._socket = self._dialogue = None
+        self._socket = self._session = None
 
-    def _silence(self, dialogue: Dialogue) -> str:
-        if dialogue.errors is None:
+    def _silence(self, session: PmuSession) -> str:
+        if session.errors is None:
             return f"it sends no configuration; is its IDCODE {self._address.idcode}?"
         return "it sends no readings"
 
@@ -87,7 +87,7 @@ class PmuLink:
         return None
 
     def _look_up(self) -> None:
-        """In a thread of its own, while `tend` is not due."""
+        """In a thread of its own, while `poll` is not due."""
         kind = socket.SOCK_DGRAM if self._address.is_udp else socket.SOCK_STREAM
         try:
             self._candidates = socket.getaddrinfo(self._address.host, self._address.port, type=kind)
@@ -101,23 +101,23 @@ class PmuLink:
         if code := self._socket.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR):
             return self._fail(os.strerror(code), now_s)
         self._selector.modify(self._socket, selectors.EVENT_READ, self._on_readable)
-        self._dialogue = Dialogue(self._address.idcode, self._stream)
+        self._session = PmuSession(self._address.idcode, self._stream)
         self._deadline_s = now_s + TIMEOUT_S
-        return self._speak(now_s)
+        return self._send_command(now_s)
 
     def _on_readable(self, now_s: float) -> None:
-        dialogue = self._dialogue
-        assert dialogue is not None
+        session = self._session
+        assert session is not None
         data, failure = self._read()
-        was_configured = dialogue.errors is not None
-        samples = dialogue.receive(data, now_s)
+        was_configured = session.errors is not None
+        samples = session.receive(data, now_s)
         for instant_s, values in samples:
             self._alignment.add(self._stream, instant_s, values, now_s)
-        is_newly_configured = dialogue.errors is not None and not was_configured
+        is_newly_configured = session.errors is not None and not was_configured
         if is_newly_configured:
             self._stream.connections += 1
             self._candidates.clear()
-            self.errors = dialogue.errors if self.errors is None else self.errors
+            self.errors = session.errors if self.errors is None else self.errors
         if samples or is_newly_configured:
             self._deadline_s = now_s + max(TIMEOUT_S, 3 / (self._stream.rate_hz or 1))
         if samples:
@@ -125,7 +125,7 @@ class PmuLink:
         if failure:
             self._fail(failure, now_s)
         else:
-            self._speak(now_s)
+            self._send_command(now_s)
 
     def _read(self) -> tuple[bytes, str | None]:
         """What has come, and why no more will."""
@@ -133,10 +133,10 @@ class PmuLink:
         data = bytearray()
         try:
             for _ in range(MAX_READS):
-                data += (piece := self._socket.recv(MAX_FRAME_BYTES))
+                data += (piece := self._socket.recv(MAX_PMU_FRAME_BYTES))
                 if not (piece or self._address.is_udp):
                     return bytes(data), "it closed the connection"
-                is_drained = not self._address.is_udp and len(piece) < MAX_FRAME_BYTES
+                is_drained = not self._address.is_udp and len(piece) < MAX_PMU_FRAME_BYTES
                 if is_drained or len(data) > MAX_BYTES:
                     break
         except BlockingIOError:
@@ -145,12 +145,12 @@ class PmuLink:
             return bytes(data), error.strerror
         return bytes(data), None
 
-    def _speak(self, now_s: float) -> None:
+    def _send_command(self, now_s: float) -> None:
         assert self._socket is not None
         self.due_s = self._deadline_s
-        if self._dialogue is not None:
-            words = self._dialogue.command(now_s)
-            self.due_s = min(self._deadline_s, self._dialogue.due_s)
+        if self._session is not None:
+            words = self._session.command(now_s)
+            self.due_s = min(self._deadline_s, self._session.due_s)
             try:
                 if words:
                     self._socket.send(words)
@@ -159,9 +159,9 @@ class PmuLink:
 
     def _fail(self, cause: str | None, now_s: float) -> None:
         self._stream.note("down", cause or "the connection failed", now_s)
-        self._hang_up(now_s)
+        self._disconnect(now_s)
 
-    def _hang_up(self, now_s: float) -> None:
+    def _disconnect(self, now_s: float) -> None:
         self.close(now_s)
         if self._candidates:
             self.due_s = now_s

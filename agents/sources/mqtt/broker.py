@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 KEEPALIVE_S = 10
 RETRY_S = 1
-FAREWELL_S = 0.5
+SHUTDOWN_S = 0.5
 
 
 def parse_broker(url: str) -> Address:
@@ -68,7 +68,7 @@ def stop_client(client: Client) -> None:
     client.disconnect()
     stopper = threading.Thread(target=client.loop_stop, daemon=True)
     stopper.start()
-    stopper.join(FAREWELL_S)
+    stopper.join(SHUTDOWN_S)
 
 
 def _listen(

@@ -61,7 +61,7 @@ class BrokerLink:
             addresses[0], self._on_state, self._on_message, tuple(self._topics)
         )
 
-    def tend(self, now_s: float) -> None:
+    def poll(self, now_s: float) -> None:
         """Take in what the client's thread has left."""
         self.due_s = math.inf
         while self._states:
@@ -82,13 +82,13 @@ class BrokerLink:
 
     def _on_state(self, problem: str | None) -> None:
         self._states.append((time.time(), problem))
-        self._ring()
+        self._notify()
 
     def _on_message(self, topic: str, payload: bytes) -> None:
         if topic in self._topics:
             self._topics[topic].unread.append((time.time(), payload[: MAX_MESSAGE_BYTES + 1]))
-            self._ring()
+            self._notify()
 
-    def _ring(self) -> None:
+    def _notify(self) -> None:
         self.due_s = 0.0
         self._wake()

@@ -31,7 +31,7 @@ HEADINGS = {
 SPEED_WINDOW_S = 600
 
 
-def conduct(plan: SweepPlan, folder: Path, workers: int) -> bool:
+def run_sweep(plan: SweepPlan, folder: Path, workers: int) -> bool:
     """Carry the sweep on, and say whether it came to its end."""
     # Refuse an algorithm that does not suit its problem now, rather than in mid-sweep.
     for point in {(p.source, p.areas, p.algorithm): p for p in plan.points()}.values():

@@ -16,28 +16,32 @@ from agents.arrays import from_plain
 from agents.messages.telemetry import Report
 from launcher.deploy.plan import PLAN_FILE, Plan, Posting, write_plan
 from launcher.deploy.ssh.login import LOGINS_AT_ONCE, Session, Tunnel, all_or_first_error
-from launcher.deploy.ssh.preparation import Cargo
+from launcher.deploy.ssh.preparation import HostPayload
 from launcher.files.errors import InputError
 from launcher.job.tasks import Job
 from launcher.run.monitor import Monitor
 
 POLL_S = 1.0
 RECONNECT_S = 3.0
-STOP_PATIENCE_S = 15.0
+STOP_TIMEOUT_S = 15.0
 
 
 class SshBackend:
-    """With `cargo` it starts the agents; without, it takes up a run whose launcher was lost.
+    """With `payload` it starts the agents; without, it takes up a run whose launcher was lost.
 
     The plan stays in `folder` for as long as any host may hold something of the run.
     """
 
     def __init__(
-        self, plan: Plan, folder: Path, say: Callable[[str], None], cargo: Sequence[Cargo] = ()
+        self,
+        plan: Plan,
+        folder: Path,
+        say: Callable[[str], None],
+        payload: Sequence[HostPayload] = (),
     ) -> None:
         self._lost: dict[int, str] = {}
         self._is_tracking = False
-        self._plan, self._folder, self._say, self._cargo = plan, folder, say, cargo
+        self._plan, self._folder, self._say, self._payload = plan, folder, say, payload
         self._monitor: Monitor | None = None
         self._hosts: list[_LabHost] = []
         self._watchers: list[asyncio.Task[None]] = []
@@ -54,14 +58,16 @@ class SshBackend:
         port, gate = self._monitor.address.rpartition(":")[2], asyncio.Semaphore(LOGINS_AT_ONCE)
         hosts = [_LabHost(posting, port, gate) for posting in self._plan.lab]
         try:
-            await all_or_first_error(host.connect(bool(self._cargo)) for host in hosts)
+            await all_or_first_error(host.connect(bool(self._payload)) for host in hosts)
         except BaseException:
             await asyncio.gather(*(host.disconnect() for host in hosts))
             raise
         self._hosts = hosts
-        if self._cargo:
+        if self._payload:
             write_plan(self._folder, self._plan)
-            starts = (host.start(cargo) for host, cargo in zip(hosts, self._cargo, strict=True))
+            starts = (
+                host.start(payload) for host, payload in zip(hosts, self._payload, strict=True)
+            )
             await all_or_first_error(starts)
         self._watchers = [asyncio.create_task(host.watch()) for host in hosts]
         return self._monitor
@@ -130,8 +136,8 @@ class _LabHost:
         if session is not None:
             await session.close()
 
-    async def start(self, cargo: Cargo) -> None:
-        await self._ask("start", **asdict(cargo), environment=ONE_BLAS_THREAD)
+    async def start(self, payload: HostPayload) -> None:
+        await self._ask("start", **asdict(payload), environment=ONE_BLAS_THREAD)
 
     async def watch(self) -> None:
         while True:
@@ -146,9 +152,9 @@ class _LabHost:
         """The host's logs, by name. A session that broke unnoticed gets one more try."""
         if self._session is not None:
             with contextlib.suppress(InputError):
-                return await self._ask("stop", patience_s=STOP_PATIENCE_S)
+                return await self._ask("stop", timeout_s=STOP_TIMEOUT_S)
             await self.disconnect()
-        return await self._ask("stop", patience_s=STOP_PATIENCE_S)
+        return await self._ask("stop", timeout_s=STOP_TIMEOUT_S)
 
     async def _ask(self, verb: str, **arguments: Any) -> Any:
         session = await self.connect()

@@ -1,4 +1,4 @@
-"""One login to a lab host through the system's `ssh`, with `remote_hands.py` at the far end."""
+"""One login to a lab host through the system's `ssh`, with `remote_script.py` at the far end."""
 
 import asyncio
 import contextlib
@@ -12,14 +12,14 @@ from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
 from launcher.deploy.hosts import Host
-from launcher.deploy.ssh import remote_hands
+from launcher.deploy.ssh import remote_script
 from launcher.files.errors import InputError
 
 T = TypeVar("T")
 
 CONNECT_TIMEOUT_S = 15
-LOGIN_PATIENCE_S = 22.0
-ANSWER_PATIENCE_S = 60.0
+LOGIN_TIMEOUT_S = 22.0
+ANSWER_TIMEOUT_S = 60.0
 MAX_ANSWER_BYTES = 256 * 2**20
 SSH_FAILED = 255
 # A gate such as sshd's MaxStartups, on a jump host, turns away more logins than this at once.
@@ -98,7 +98,7 @@ class Session:
                 )
             except FileNotFoundError:
                 raise InputError("--hosts needs the `ssh` command; install OpenSSH") from None
-            await self._exchange(Path(remote_hands.__file__).read_text("utf-8"), LOGIN_PATIENCE_S)
+            await self._exchange(Path(remote_script.__file__).read_text("utf-8"), LOGIN_TIMEOUT_S)
 
     def require_tunnel(self, tunnel: Tunnel) -> None:
         """sshd answers requests in order, so ssh has spoken of a refusal before `open` returns."""
@@ -106,8 +106,8 @@ class Session:
             if line.endswith(f"forwarding failed for listen port {tunnel.host_port}"):
                 raise self._diagnosed(line, *NO_TUNNEL)
 
-    async def ask(self, verb: str, patience_s: float = ANSWER_PATIENCE_S, **arguments: Any) -> Any:
-        answer = await self._exchange([verb, arguments], patience_s)
+    async def ask(self, verb: str, timeout_s: float = ANSWER_TIMEOUT_S, **arguments: Any) -> Any:
+        answer = await self._exchange([verb, arguments], timeout_s)
         if "error" in answer:
             raise host_error(self.host, f"failed: {answer['error']}")
         return answer["value"]
@@ -122,20 +122,20 @@ class Session:
             await process.wait()
         self._complaints.close()
 
-    async def _exchange(self, request: object, patience_s: float) -> Any:
-        process, mark = self._process, remote_hands.MARK.encode()
+    async def _exchange(self, request: object, timeout_s: float) -> Any:
+        process, mark = self._process, remote_script.MARK.encode()
         assert process is not None and process.stdin is not None and process.stdout is not None
         process.stdin.write(json.dumps(request).encode() + b"\n")
         self._unanswered += 1  # more than one, if an earlier request was cancelled
         try:
-            async with asyncio.timeout(patience_s):
+            async with asyncio.timeout(timeout_s):
                 while line := await process.stdout.readline():
                     self._unanswered -= line.startswith(mark)
                     if not self._unanswered:
                         return json.loads(line.removeprefix(mark))
                 status = await process.wait()
         except TimeoutError:
-            raise self._failure(SSH_FAILED, f"no answer in {patience_s:g} s") from None
+            raise self._failure(SSH_FAILED, f"no answer in {timeout_s:g} s") from None
         except ValueError:
             raise host_error(self.host, "gave an answer that cannot be read") from None
         raise self._failure(status, f"exit status {status}")

@@ -13,17 +13,17 @@ from launcher.deploy.hosts import is_address, read_hosts, spread
 from launcher.deploy.live import LiveNeeds
 from launcher.deploy.plan import Plan, Posting, make_plan
 from launcher.deploy.ssh.login import LOGINS_AT_ONCE, Session, all_or_first_error, host_error
-from launcher.deploy.ssh.remote_hands import fingerprint
+from launcher.deploy.ssh.remote_script import fingerprint
 from launcher.deploy.wiring import LOOPBACK, HostPort, Keys, bundle_for, interface_for
 from launcher.job.tasks import Job
 from launcher.lab.replay.emulation import emulation_of, with_pmus_on_loopback
 
 LEAST_PYTHON = [3, 11]
-INSTALL_PATIENCE_S = 1800.0
+INSTALL_TIMEOUT_S = 1800.0
 
 
 @dataclass(frozen=True)
-class Cargo:
+class HostPayload:
     """What one host is given to start."""
 
     python: str
@@ -42,8 +42,10 @@ class _Checked:
     greeting: str
 
 
-async def prepare(job: Job, hosts: Path, say: Callable[[str], None]) -> tuple[Plan, list[Cargo]]:
-    """The plan, and the cargo for each of its hosts. Nothing is left running."""
+async def prepare(
+    job: Job, hosts: Path, say: Callable[[str], None]
+) -> tuple[Plan, list[HostPayload]]:
+    """The plan, and the payload for each of its hosts. Nothing is left running."""
     needs = LiveNeeds.of(job)
     shares = spread(job.tasks, read_hosts(hosts), hosts)
     require_room_for_monitor(job, len(shares))
@@ -65,7 +67,7 @@ async def prepare(job: Job, hosts: Path, say: Callable[[str], None]) -> tuple[Pl
         await asyncio.gather(*(session.close() for session in sessions))
     keys = Keys.fresh(job.tasks)
     places = {area: host.places[area] for area, host in homes.items()}
-    postings, cargo = [], []
+    postings, payload = [], []
     for host, python in zip(checked, pythons, strict=True):
         machine, areas = host.session.host, tuple(host.places)
         # Named for its first area too, since hosts may share a home folder.
@@ -77,8 +79,8 @@ async def prepare(job: Job, hosts: Path, say: Callable[[str], None]) -> tuple[Pl
             wired = with_pmus_on_loopback(job, host.pmus_port)
             emulation = emulation_of(job, LOOPBACK, host.pmus_port).decode()
         bundles = {a: bundle_for(wired, a, keys, places, monitor).decode() for a in areas}
-        cargo.append(Cargo(python, bundles, needs.is_live, emulation))
-    return make_plan(job, keys, f"tcp://{LOOPBACK}:*", tuple(postings)), cargo
+        payload.append(HostPayload(python, bundles, needs.is_live, emulation))
+    return make_plan(job, keys, f"tcp://{LOOPBACK}:*", tuple(postings)), payload
 
 
 async def _check(
@@ -153,7 +155,7 @@ async def _installed(
     say(f"installing rbj {__version__} on {host.name}")
     python: str = await checked.session.ask(
         "install",
-        INSTALL_PATIENCE_S,
+        INSTALL_TIMEOUT_S,
         folder=host.folder,
         code=code,
         name=wheel.WHEEL_NAME,

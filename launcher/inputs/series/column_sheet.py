@@ -50,33 +50,33 @@ class ColumnPage:
 class DataFrameSheet:
     """The times are a column, or else the index."""
 
-    def __init__(self, frame: Any) -> None:
-        self._original = frame
-        names = [str(name).strip() for name in frame.columns]
-        if frame.index.nlevels > 1:
-            frame = frame.reset_index()
+    def __init__(self, table: Any) -> None:
+        self._original = table
+        names = [str(name).strip() for name in table.columns]
+        if table.index.nlevels > 1:
+            table = table.reset_index()
         elif "time" not in map(column_named, names):
-            frame = frame.rename_axis("time").reset_index()
-        self._frame = frame
-        self.headings = [str(name).strip() for name in frame.columns]
+            table = table.rename_axis("time").reset_index()
+        self._table = table
+        self.headings = [str(name).strip() for name in table.columns]
         self.share_read: float | None = 0.0
 
     def pages(self) -> Iterator[ColumnPage]:
-        columns = [column for _, column in self._frame.items()]
+        columns = [column for _, column in self._table.items()]
         arrays = [
             column.to_numpy()
             if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf"
             else column.astype(object).where(column.notna(), None).to_numpy()
             for column in columns
         ]
-        count, rows = len(self._frame), frames_in_block(len(columns))
+        count, rows = len(self._table), frames_in_block(len(columns))
         for start in range(0, count, rows):
             end = min(start + rows, count)
             self.share_read = end / count
             yield ColumnPage(self, range(start + 1, end + 1), [one[start:end] for one in arrays])
 
     def with_own_times(self, blocks: Iterator[Block], layout: SheetLayout) -> Iterator[Block]:
-        column = self._frame.iloc[:, layout.time]
+        column = self._table.iloc[:, layout.time]
         if layout.date is not None or column.empty or isinstance(column.iloc[0], str):
             return blocks
         times = (time for time, _ in groupby(column)) if layout.long else iter(column)

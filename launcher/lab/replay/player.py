@@ -100,7 +100,7 @@ class Player(contextlib.ExitStack):
         padded = np.hstack([readings, np.tile((0.0, 1.0), (len(readings), 1))])
         with np.errstate(all="ignore"):
             streams = [
-                (server, pmu.idcode, pmu.frames(instants_s, padded))
+                (server, pmu.idcode, pmu.data_frames(instants_s, padded))
                 for pmu, server in self._pmus
                 if pmu.has_memory or server.is_heard(pmu.idcode)
             ]
@@ -110,8 +110,8 @@ class Player(contextlib.ExitStack):
             for broker in self._brokers:
                 broker.publish(instant_s, readings[place])
             self._serve_until(instant_s)
-            for server, idcode, frames in streams:
-                server.send(idcode, frames[place])
+            for server, idcode, data_frames in streams:
+                server.send(idcode, data_frames[place])
 
     def _serve_until(self, then_s: float) -> None:
         self._serve(then_s - time.time())

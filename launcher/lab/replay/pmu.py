@@ -17,7 +17,7 @@ from agents.sources.c37118.configuration import (
     Station,
 )
 from agents.sources.c37118.data import DataFormat
-from agents.sources.c37118.frames import MAX_BODY_BYTES, FrameType, PmuFrame
+from agents.sources.c37118.frames import MAX_BODY_BYTES, PmuFrame, PmuFrameType
 from launcher.files.errors import InputError
 
 MAX_NAME_BYTES = 255
@@ -72,7 +72,7 @@ class Pmu:
         self._digitals = np.zeros(len(self._bits))
         self.has_memory = bool(self._bits)  # of breakers, so it must be given every frame
 
-    def frames(self, instants_s: list[float], readings: Floats) -> list[bytes]:
+    def data_frames(self, instants_s: list[float], readings: Floats) -> list[bytes]:
         """`readings` has a row for each, which ends in a 0 and a 1."""
         firsts, seconds, polar, factors = self._phasor_columns
         first, second = readings[:, firsts], readings[:, seconds]
@@ -83,7 +83,9 @@ class Pmu:
         analogs, digitals = readings[:, places] / scales, self._breakers(readings)
         bodies = self._format.pack(self._stats, phasors * factors, analogs, digitals)
         size = self._format.body_bytes
-        return [self._frame(s, bodies[k * size : (k + 1) * size]) for k, s in enumerate(instants_s)]
+        return [
+            self._data_frame(s, bodies[k * size : (k + 1) * size]) for k, s in enumerate(instants_s)
+        ]
 
     def _breakers(self, readings: Floats) -> Floats:
         """One with no reading stays as it was."""
@@ -95,10 +97,10 @@ class Pmu:
             )
         return digitals
 
-    def _frame(self, instant_s: float, body: bytes) -> bytes:
+    def _data_frame(self, instant_s: float, body: bytes) -> bytes:
         time_base = self.configuration.time_base
         whole, fraction = divmod(round(instant_s * time_base), time_base)
-        return PmuFrame(FrameType.DATA, self.idcode, whole, fraction, body).encode()
+        return PmuFrame(PmuFrameType.DATA, self.idcode, whole, fraction, body).encode()
 
     def _station(
         self, name: str, idcode: int, channels: dict[str, Meters], first: Floats

@@ -9,15 +9,21 @@ from typing import Any
 
 from agents.sources.c37118 import configuration
 from agents.sources.c37118.configuration import Configuration
-from agents.sources.c37118.frames import MAX_FRAME_BYTES, Command, FrameType, PmuFrame, Splitter
+from agents.sources.c37118.frames import (
+    MAX_PMU_FRAME_BYTES,
+    Command,
+    PmuFrame,
+    PmuFrameType,
+    Splitter,
+)
 
 MAX_CLIENTS = 500
 # A client that has left this much unread is dropped, so that it holds nobody up.
 MAX_UNSENT_BYTES = 2**21
 CONFIGURATIONS = {
-    Command.SEND_CFG1: FrameType.CFG1,
-    Command.SEND_CFG2: FrameType.CFG2,
-    Command.SEND_CFG3: FrameType.CFG3,
+    Command.SEND_CFG1: PmuFrameType.CFG1,
+    Command.SEND_CFG2: PmuFrameType.CFG2,
+    Command.SEND_CFG3: PmuFrameType.CFG3,
 }
 
 
@@ -94,7 +100,7 @@ class PmuServer:
 
     def _read_datagram(self) -> None:
         with contextlib.suppress(OSError):
-            data, peer = self._listener.recvfrom(MAX_FRAME_BYTES)
+            data, peer = self._listener.recvfrom(MAX_PMU_FRAME_BYTES)
             if peer not in self._clients and len(self._clients) >= MAX_CLIENTS:
                 self._drop(next(iter(self._clients)))  # nothing tells of one that has gone
             self._clients.setdefault(peer, _Client())
@@ -102,26 +108,23 @@ class PmuServer:
 
     def _obey(self, peer: Any, data: bytes) -> None:
         client = self._clients[peer]
-        for frame in client.splitter.feed(data):
-            if frame.kind != FrameType.COMMAND or frame.idcode not in self.configurations:
+        for command in client.splitter.feed(data):
+            if command.kind != PmuFrameType.COMMAND or command.idcode not in self.configurations:
                 continue
-            order = int.from_bytes(frame.body[:2])
+            order = int.from_bytes(command.body[:2])
             if order == Command.START:
-                client.started.add(frame.idcode)
+                client.started.add(command.idcode)
             elif order == Command.STOP:
-                client.started.discard(frame.idcode)
+                client.started.discard(command.idcode)
             else:
-                for answer in self._answer(order, frame.idcode):
+                for answer in self._answer(order, command.idcode):
                     self._write(peer, answer)
 
     def _answer(self, order: int, idcode: int) -> list[bytes]:
         second = int(time.time())
         if order == Command.SEND_HEADER:
-            return [
-                PmuFrame(
-                    FrameType.HEADER, idcode, second, 0, b"Played by rbj; not a device"
-                ).encode()
-            ]
+            text = b"Played by rbj; not a device"
+            return [PmuFrame(PmuFrameType.HEADER, idcode, second, 0, text).encode()]
         try:
             kind = CONFIGURATIONS[Command(order)]
             return configuration.encode(self.configurations[idcode], kind, idcode, second)

@@ -86,7 +86,7 @@ def _cost_row(panels: Sequence[Axes], ensembles: Sequence[Ensemble], lines: str)
     bands = [band_of(ensemble) for ensemble in ensembles]
     styles = zip(itertools.cycle(COLOURS), itertools.cycle(DASHES))
     for ensemble, band, (colour, dash) in zip(ensembles, bands, styles, strict=False):
-        label = _setting(ensemble.point, lines) + _mishaps(ensemble)
+        label = _setting(ensemble.point, lines) + _failures(ensemble)
         low, middle, high = np.maximum([band.p10, band.median, band.p90], FLOOR)
         for panel, x in zip(panels, (band.rounds, band.sent_bytes / 1000), strict=False):
             panel.plot(x, middle, color=colour, linestyle=dash, label=label)
@@ -99,7 +99,7 @@ def _cost_row(panels: Sequence[Axes], ensembles: Sequence[Ensemble], lines: str)
     panels[0].legend(loc="upper center", bbox_to_anchor=(0.5, -0.17), ncols=columns, frameon=False)
 
 
-def _mishaps(ensemble: Ensemble) -> str:
+def _failures(ensemble: Ensemble) -> str:
     counts = {"diverged": ensemble.count("diverged"), "ended above J₀": ensemble.overshot}
     said = ", ".join(f"{count} {what}" for what, count in counts.items() if count)
     return f" ({said})" if said else ""

@@ -22,7 +22,7 @@ BYTES_PER_BLOCK, BYTES_PER_OUTLIER = 2000, 50
 # paho queues without limit, so it is handed no more than this until the broker acknowledges some.
 MAX_UNACKNOWLEDGED = 20
 # At the end, the backlog is sent for this long at most, and only while the broker keeps answering.
-LONGEST_FAREWELL_S, PATIENCE_S = 10.0, 2.0
+LONGEST_SHUTDOWN_S, TIMEOUT_S = 10.0, 2.0
 
 
 class FrameMessages:
@@ -107,7 +107,7 @@ class Publisher:
             self._warn(f"--publish: {self._broker.place}: {trouble}; the estimate goes on")
 
     def close(self) -> None:
-        deadline_s = time.monotonic() + LONGEST_FAREWELL_S
+        deadline_s = time.monotonic() + LONGEST_SHUTDOWN_S
         with self._changed:
             while self._has_work() and time.monotonic() < deadline_s and self._advances():
                 pass
@@ -127,7 +127,7 @@ class Publisher:
 
     def _advances(self) -> bool:
         before = self.acknowledged
-        return self._changed.wait_for(lambda: self.acknowledged > before, PATIENCE_S)
+        return self._changed.wait_for(lambda: self.acknowledged > before, TIMEOUT_S)
 
     def _may_send(self) -> bool:
         has_room = self.handed_over - self.acknowledged < MAX_UNACKNOWLEDGED

@@ -15,10 +15,10 @@ from agents.sources.c37118 import configuration
 from agents.sources.c37118.configuration import Channel, Configuration, Fragments, Station
 from agents.sources.c37118.data import DataFormat
 from agents.sources.c37118.frames import (
-    BadFrameError,
+    BadPmuFrameError,
     Command,
-    FrameType,
     PmuFrame,
+    PmuFrameType,
     Splitter,
     command,
 )
@@ -61,7 +61,7 @@ def capture(name):
 def test_every_frame_of_a_real_pmu_decodes_as_tshark_decoded_it(name, count):
     path, known, frames = capture(name)
     assert b"".join(frame.encode() for frame in frames) == path.read_bytes()
-    layout, data = DataFormat(known), [frame for frame in frames if frame.kind == FrameType.DATA]
+    layout, data = DataFormat(known), [frame for frame in frames if frame.kind == PmuFrameType.DATA]
     raws = [layout.unpack(frame.body) for frame in data]
     assert len(raws) == count
     assert np.isfinite([layout.phasors(raw) for raw in raws]).all()
@@ -90,11 +90,11 @@ def test_two_time_bases_give_the_same_instants():
 
 def forms():
     for kind, polar, floats in itertools.product(
-        (FrameType.CFG2, FrameType.CFG3), *[(False, True)] * 2
+        (PmuFrameType.CFG2, PmuFrameType.CFG3), *[(False, True)] * 2
     ):
         station = replace(STATION, name="South", polar=polar, float_phasors=floats)
         station = replace(station, float_analogs=floats, float_frequency=floats, nominal_hz=50)
-        if kind == FrameType.CFG3:
+        if kind == PmuFrameType.CFG3:
             turned = replace(station.phasors[1], name="the current of feeder 12", offset=0.5)
             station = replace(
                 station,
@@ -110,12 +110,12 @@ def test_tshark_reads_our_frames_of_every_form_as_we_do():
     for kind, known in forms():
         body = DataFormat(known).pack(np.array([0xE400]), PHASORS, np.array([12.0]), BITS)
         frames += configuration.encode(known, kind, 9, SECOND)
-        frames.append(PmuFrame(FrameType.DATA, 9, SECOND, 5, body, version=2).encode())
+        frames.append(PmuFrame(PmuFrameType.DATA, 9, SECOND, 5, body, version=2).encode())
     start, ask, *texts = wireshark.dissect(frames)
     assert "data transmission on" in start and "send CFG-3 frame" in ask
     for number, (kind, known) in enumerate(forms()):
         told, data = Splitter().feed(b"".join(frames[2 + 2 * number : 4 + 2 * number]))
-        body = Fragments().add(told.body) if kind == FrameType.CFG3 else told.body
+        body = Fragments().add(told.body) if kind == PmuFrameType.CFG3 else told.body
         layout = DataFormat(configuration.decode(kind, body))
         raw, text = layout.unpack(data.body), texts[2 * number + 1]
         names, units, theirs = zip(*wireshark.phasors(text), strict=True)
@@ -151,13 +151,13 @@ def test_only_the_standards_marks_mean_an_absent_integer(polar, fields, phasor):
 
 def test_a_long_cfg3_comes_in_fragments_that_must_all_arrive():
     known = Configuration(tuple(replace(STATION, idcode=k) for k in range(500)), 60)
-    frames = Splitter().feed(b"".join(configuration.encode(known, FrameType.CFG3, 1, SECOND)))
+    frames = Splitter().feed(b"".join(configuration.encode(known, PmuFrameType.CFG3, 1, SECOND)))
     fragments = Fragments()
     *parts, whole = [fragments.add(frame.body) for frame in frames]
-    assert parts == [None, None] and configuration.decode(FrameType.CFG3, whole) == known
-    with pytest.raises(BadFrameError, match="missing"):
+    assert parts == [None, None] and configuration.decode(PmuFrameType.CFG3, whole) == known
+    with pytest.raises(BadPmuFrameError, match="missing"):
         fragments.add(frames[1].body)
-    with pytest.raises(BadFrameError, match="limit of 1,048,576 bytes"):
+    with pytest.raises(BadPmuFrameError, match="limit of 1,048,576 bytes"):
         for index in range(1, 20):
             fragments.add(index.to_bytes(2) + bytes(60_000))
 
@@ -174,14 +174,14 @@ def test_a_long_cfg3_comes_in_fragments_that_must_all_arrive():
     ],
 )
 def test_an_impossible_configuration_is_refused(at, patch, words):
-    (data,) = configuration.encode(Configuration((STATION,), 60), FrameType.CFG2, 1, SECOND)
+    (data,) = configuration.encode(Configuration((STATION,), 60), PmuFrameType.CFG2, 1, SECOND)
     body = bytearray(Splitter().feed(data)[0].body)
     body[at : at % len(body) + len(patch) // 2] = bytes.fromhex(patch)
-    with pytest.raises(BadFrameError, match=words):
-        configuration.decode(FrameType.CFG2, bytes(body))
+    with pytest.raises(BadPmuFrameError, match=words):
+        configuration.decode(PmuFrameType.CFG2, bytes(body))
 
 
-FRAMES = [PmuFrame(FrameType.DATA, 1, SECOND, k, b"\xaa\x01\xff\xaa" * 3) for k in range(6)]
+FRAMES = [PmuFrame(PmuFrameType.DATA, 1, SECOND, k, b"\xaa\x01\xff\xaa" * 3) for k in range(6)]
 
 
 def test_a_stream_may_be_cut_anywhere():
@@ -208,7 +208,7 @@ def test_a_flood_of_false_starts_is_thrown_away():
 
 
 @seeded
-@given(st.sampled_from([FrameType.CFG2, FrameType.CFG3]), st.data())
+@given(st.sampled_from([PmuFrameType.CFG2, PmuFrameType.CFG3]), st.data())
 def test_any_change_to_a_stream_gives_readings_or_a_complaint(kind, data):
     stream = bytearray(pmu_sample(kind))
     assert feed_pmu(bytes(stream)) == 2

@@ -16,7 +16,7 @@ from agents.sources.addresses import LiveMeter, LiveSources, parse_address
 from agents.sources.c37118 import configuration
 from agents.sources.c37118.configuration import Channel, Configuration, Station
 from agents.sources.c37118.data import DataFormat
-from agents.sources.c37118.frames import FrameType, PmuFrame
+from agents.sources.c37118.frames import PmuFrame, PmuFrameType
 from agents.sources.live import LiveFeed
 from launcher.lab.replay.pmu_server import PmuServer, listen
 from tests.agents.meters.feeds import frames_until
@@ -52,7 +52,7 @@ class Device:
         values = [np.array([VALUES.get(name[-3:].strip(), 0) for name in g]) for g in groups]
         body = DataFormat(self.known).pack(np.zeros(len(stations), int) + self.stats, *values)
         fraction = int(number % RATE_HZ / RATE_HZ * self.known.time_base)
-        frame = PmuFrame(FrameType.DATA, 5, number // RATE_HZ, fraction, body, self.quality)
+        frame = PmuFrame(PmuFrameType.DATA, 5, number // RATE_HZ, fraction, body, self.quality)
         self.server.send(5, self.spoil(frame.encode()))
 
     def close(self):
@@ -181,8 +181,8 @@ def assert_recovers(bench):
         ({"quality": 0x0F}, "unsynchronised"),
         ({"spoil": lambda data: data[:-1] + bytes([data[-1] ^ 1])}, "garbled"),
         ({"spoil": lambda _: b"HTTP/1.1 400 Bad Request\r\n"}, "garbled"),
-        ({"spoil": lambda _: PmuFrame(FrameType.DATA, 6, T0, 0, b"").encode()}, "garbled"),
-        ({"spoil": lambda _: PmuFrame(FrameType.DATA, 5, T0, 0, b"short").encode()}, "garbled"),
+        ({"spoil": lambda _: PmuFrame(PmuFrameType.DATA, 6, T0, 0, b"").encode()}, "garbled"),
+        ({"spoil": lambda _: PmuFrame(PmuFrameType.DATA, 5, T0, 0, b"short").encode()}, "garbled"),
         ({"spoil": lambda _: b""}, "silent"),
     ],
 )
@@ -226,7 +226,7 @@ def test_a_change_of_configuration_never_gives_one_channel_for_another(bench, si
     device.stats = 0x0400 * (sign == "bit sets")
     device.configure(replace(NORTH, phasors=NORTH.phasors[::-1], float_analogs=sign != "new size"))
     if sign == "new frame":
-        device.server.send(5, *configuration.encode(device.known, FrameType.CFG2, 5, T0))
+        device.server.send(5, *configuration.encode(device.known, PmuFrameType.CFG2, 5, T0))
     for _ in range(5):
         bench.step()
     assert_recovers(bench)

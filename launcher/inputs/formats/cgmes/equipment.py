@@ -31,8 +31,8 @@ class Conversion:
 
     def rows(self, table: str) -> Iterator[Any]:
         """Each is a named tuple, with the equipment's id as `Index`."""
-        frame = getattr(self.network, f"get_{table}")(all_attributes=True)
-        return (row for row in frame.itertuples() if row.Index in self.topology.terminals)
+        found = getattr(self.network, f"get_{table}")(all_attributes=True)
+        return (row for row in found.itertuples() if row.Index in self.topology.terminals)
 
     @cached_property
     def aliases(self) -> dict[tuple[str, str], str]:

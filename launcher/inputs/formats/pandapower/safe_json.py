@@ -32,7 +32,7 @@ KEPT_KEYS = re.compile(
 
 
 def read_plain_json(path: Path) -> str:
-    document = read_json(path, lambda plain: _defused(plain, path))
+    document = read_json(path, lambda plain: _sanitised(plain, path))
     net = document
     while isinstance(net, dict) and net.get("_class") == "pandapowerNet":
         if isinstance(net.get("_object"), str):
@@ -46,13 +46,13 @@ def read_plain_json(path: Path) -> str:
     return json.dumps(document)
 
 
-def _defused(value: Any, path: Path) -> Any:
+def _sanitised(value: Any, path: Path) -> Any:
     if isinstance(value, list):
-        return [_defused(item, path) if isinstance(item, list | dict) else item for item in value]
+        return [_sanitised(item, path) if isinstance(item, list | dict) else item for item in value]
     if not isinstance(value, dict):
         return value
     if "_module" not in value or "_class" not in value:
-        return {key: _defused(item, path) for key, item in value.items()}
+        return {key: _sanitised(item, path) for key, item in value.items()}
     module, name = str(value["_module"]), str(value["_class"])
     if not DATA_TYPES.fullmatch(f"{module} {name}"):
         if LEFT_OUT.fullmatch(module):
@@ -62,7 +62,7 @@ def _defused(value: Any, path: Path) -> Any:
             " could run that code; remove it from the network and save the file again",
             path,
         )
-    kept = {key: _defused(item, path) for key, item in value.items() if KEPT_KEYS.fullmatch(key)}
+    kept = {key: _sanitised(item, path) for key, item in value.items() if KEPT_KEYS.fullmatch(key)}
     if HOLDS_JSON.fullmatch(name) and isinstance(kept.get("_object"), str):
-        kept["_object"] = json.dumps(_defused(json.loads(kept["_object"]), path))
+        kept["_object"] = json.dumps(_sanitised(json.loads(kept["_object"]), path))
     return kept

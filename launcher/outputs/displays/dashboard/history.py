@@ -11,8 +11,8 @@ from agents.arrays import Floats, Ints
 from launcher.outputs.results.frames import FrameBlock, Outliers
 
 MAX_FRAMES, LEAST_FRAMES, MAX_BYTES = 3600, 30, 32 * 2**20
-# A curve has two points for each stretch, and a third where it has a gap.
-STRETCHES = 150
+# A curve has two points for each bin, and a third where it has a gap.
+BINS = 150
 FLAG_FRAMES = 300
 
 
@@ -74,12 +74,12 @@ def flagged_meters(blocks: Iterable[tuple[Ints, Outliers]], since: int) -> list[
 
 
 def extremes(values: Floats, first: int) -> Ints:
-    """The places of each stretch's least and greatest value and first gap, so no dip is lost.
+    """The places of each bin's least and greatest value and first gap, so no dip is lost.
 
-    Stretches are counted from frame 0, where `values` begins at `first`, so a curve keeps its
+    Bins are counted from frame 0, where `values` begins at `first`, so a curve keeps its
     shape as it moves along.
     """
-    width = -(-len(values) // STRETCHES)
+    width = -(-len(values) // BINS)
     if width <= 2:
         return np.arange(len(values))
     padded = np.arange(-(first % width), len(values) + -(first + len(values)) % width)

@@ -15,7 +15,7 @@ from urllib.parse import urlsplit
 
 from tornado import httpserver, iostream, netutil, web
 
-from launcher.outputs.displays.dashboard.scene import Scene
+from launcher.outputs.displays.dashboard.model import PageModel
 from launcher.outputs.displays.listening import host_and_port, listening
 from launcher.outputs.report.page import plotly_js
 
@@ -23,7 +23,7 @@ MAX_CONNECTIONS = 64
 MAX_HEADER_BYTES = 2**15
 PIECE_BYTES = 2**16
 # For a browser that neither asks nor reads.
-PATIENCE_S = 10.0
+TIMEOUT_S = 10.0
 # However many browsers ask, working out their answers takes at most this share of a processor.
 MAX_BUSY_SHARE = 0.05
 JSON = "application/json"
@@ -41,10 +41,10 @@ HEADERS = {
 
 
 @contextlib.contextmanager
-def serve_dashboard(where: str, scene: Scene) -> Iterator[str]:
+def serve_dashboard(where: str, model: PageModel) -> Iterator[str]:
     """Gives the page's address."""
     host, port = host_and_port("--dashboard", where)
-    site = _Site(scene, host)
+    site = _Site(model, host)
     with listening("--dashboard", where):
         sockets = netutil.bind_sockets(port, host)
     # What a stranger sends is no news for the run's terminal.
@@ -68,8 +68,8 @@ async def _serve(site: "_Site", sockets: list[socket.socket], stop: Future[None]
         max_header_size=MAX_HEADER_BYTES,
         max_body_size=MAX_HEADER_BYTES,
         max_buffer_size=4 * MAX_HEADER_BYTES,
-        idle_connection_timeout=PATIENCE_S,
-        body_timeout=PATIENCE_S,
+        idle_connection_timeout=TIMEOUT_S,
+        body_timeout=TIMEOUT_S,
     )
     server.add_sockets(sockets)
     await asyncio.wrap_future(stop)
@@ -98,9 +98,9 @@ class _Server(httpserver.HTTPServer):
 
 
 class _Site:
-    def __init__(self, scene: Scene, host: str) -> None:
-        self.scene = scene
-        self.files = {"grid.json": (JSON, scene.grid), "plotly.js": (TYPES[".js"], plotly_js())}
+    def __init__(self, model: PageModel, host: str) -> None:
+        self.model = model
+        self.files = {"grid.json": (JSON, model.grid), "plotly.js": (TYPES[".js"], plotly_js())}
         for path in Path(__file__).with_name("static").iterdir():
             if path.suffix in TYPES:
                 self.files[path.name] = f"{TYPES[path.suffix]}; charset=utf-8", path.read_bytes()
@@ -123,7 +123,7 @@ class _Site:
                 with contextlib.suppress(TimeoutError):
                     await asyncio.wait_for(self._closed.wait(), rest_s)
             began_s = time.thread_time()
-            state = self.scene.state(bus, as_angle)
+            state = self.model.state(bus, as_angle)
             self._rested_s = time.monotonic() + (time.thread_time() - began_s) / MAX_BUSY_SHARE
             return state
 
@@ -147,7 +147,7 @@ class _Handler(web.RequestHandler):
             await self._answer("text/plain", advice)
         elif name == "state.json":
             bus = self.get_query_argument("bus", "0")
-            if not (bus.isdecimal() and len(bus) < 10 and int(bus) < site.scene.bus_count):
+            if not (bus.isdecimal() and len(bus) < 10 and int(bus) < site.model.bus_count):
                 raise web.HTTPError(400)
             as_angle = self.get_query_argument("show", "vm") == "va"
             await self._answer(JSON, await site.state(int(bus), as_angle))
@@ -163,6 +163,6 @@ class _Handler(web.RequestHandler):
         try:
             for start in range(0, len(body), PIECE_BYTES):
                 self.write(body[start : start + PIECE_BYTES])
-                await asyncio.wait_for(self.flush(), PATIENCE_S)
+                await asyncio.wait_for(self.flush(), TIMEOUT_S)
         except (TimeoutError, iostream.StreamClosedError):
             self.detach().close()

@@ -20,7 +20,7 @@ from launcher.outputs.report.figure import (
     plain,
 )
 from launcher.outputs.report.positions import LEAST_LIVE_PU
-from launcher.outputs.report.tracked.history import Stretches, Voltages
+from launcher.outputs.report.tracked.history import FrameBins, Voltages
 from launcher.outputs.results.frame_files import STATUSES
 from launcher.problems.parts import Sketch
 
@@ -94,11 +94,11 @@ def voltage_map(sketch: Sketch, voltages: Voltages) -> Figure | None:
     return Figure("buses", "Each bus", caption.strip(), [heat], layout)
 
 
-def frame_statuses(stretches: Stretches) -> Figure | None:
-    if not stretches.frames:
+def frame_statuses(bins: FrameBins) -> Figure | None:
+    if not bins.frames:
         return None
-    x, time_axis = _time_axis(stretches.times)
-    # One failure in a stretch of thousands must still be seen, so each status has its own row.
+    x, time_axis = _time_axis(bins.times)
+    # One failure in a bin of thousands must still be seen, so each status has its own row.
     data: list[Spec] = [
         {
             "name": status,
@@ -114,14 +114,14 @@ def frame_statuses(stretches: Stretches) -> Figure | None:
             },
             "showlegend": False,
         }
-        for status, counts in zip(STATUSES, stretches.statuses.T, strict=True)
+        for status, counts in zip(STATUSES, bins.statuses.T, strict=True)
         if counts.any()
     ]
     line = {"x": x, "mode": "lines" if len(x) > 1 else "markers"}
     for name, values, colour, panel in [
-        ("missing readings", stretches.missing, PALETTE[3], "y2"),
-        ("flagged readings", stretches.outliers, ALARM, "y2"),
-        ("latency", stretches.latencies_ms, BLUE, "y3"),
+        ("missing readings", bins.missing, PALETTE[3], "y2"),
+        ("flagged readings", bins.outliers, ALARM, "y2"),
+        ("latency", bins.latencies_ms, BLUE, "y3"),
     ]:
         style = {"color": colour, "width": 1.2}
         data.append(line | {"name": name, "y": plain(values), "yaxis": panel, "line": style})
@@ -133,10 +133,8 @@ def frame_statuses(stretches: Stretches) -> Figure | None:
         "yaxis3": axis("latency (ms)", domain=[0, 0.32], rangemode="tozero"),
     }
     caption = "How each frame ended, what it lacked, and how long it took."
-    if stretches.length > 1:
-        caption += (
-            f" A mark stands for any of {stretches.length:,} frames, and a line for their mean."
-        )
+    if bins.length > 1:
+        caption += f" A mark stands for any of {bins.length:,} frames, and a line for their mean."
     return Figure("frames", "Frames", caption, data, layout)
 
 

@@ -13,21 +13,21 @@ from launcher.files.text import shown
 from launcher.outputs.report.tracked.rows import PIECE_BYTES, GrownFile, recorded_frames
 from launcher.outputs.results.frame_files import FRAME_COLUMNS, OUTLIER_COLUMNS, STATUSES
 
-MAX_STRETCHES = 700
+MAX_BINS = 700
 # Past these, an even sample of the file is read. frames.csv is always read whole.
 MAX_FRAMES_READ, MAX_VOLTAGES_READ, LEAST_FRAMES_READ = 1000, 300_000, 20
 MAX_OUTLIER_PIECES = 64
 
 
 @dataclass(frozen=True, eq=False)
-class Stretches:
+class FrameBins:
     """All the frames, in runs of `length`. The last run may be shorter."""
 
     length: int
     times: list[str]  # of the first frame of each
     last_time: str
-    statuses: Ints  # stretches × STATUSES
-    # For each stretch, the mean over its frames.
+    statuses: Ints  # bins × STATUSES
+    # For each bin, the mean over its frames.
     latencies_ms: Floats
     missing: Floats
     outliers: Floats
@@ -59,29 +59,29 @@ class FlagTally:
     share_read: float = 1.0
 
 
-def read_stretches(folder: Path) -> Stretches:
+def read_bins(folder: Path) -> FrameBins:
     file = GrownFile(folder / "frames.csv", FRAME_COLUMNS)
-    length = max(-(-sum(piece.count(b"\n") for piece in file.pieces()) // MAX_STRETCHES), 1)
-    statuses = np.zeros((MAX_STRETCHES, len(STATUSES)), np.int64)
-    sums, known = np.zeros((2, 3, MAX_STRETCHES))
+    length = max(-(-sum(piece.count(b"\n") for piece in file.pieces()) // MAX_BINS), 1)
+    statuses = np.zeros((MAX_BINS, len(STATUSES)), np.int64)
+    sums, known = np.zeros((2, 3, MAX_BINS))
     codes = {status: code for code, status in enumerate(map(str, STATUSES))}
     times, last_time, done = [], "", 0
     for columns in map(file.columns, file.pieces()):
-        stretches = (done + np.arange(len(columns["time"]))) // length
+        bins = (done + np.arange(len(columns["time"]))) // length
         try:
             found = [codes[name] for name in columns["status"]]
         except KeyError as error:
             raise InputError(f"is damaged: {shown(*error.args)} is no status", file.path) from None
-        np.add.at(statuses.reshape(-1), stretches * len(STATUSES) + found, 1)
+        np.add.at(statuses.reshape(-1), bins * len(STATUSES) + found, 1)
         for row, name in enumerate(["latency_ms", "missing", "outliers"]):
             values = file.numbers(columns[name])
-            sums[row] += np.bincount(stretches, np.nan_to_num(values), MAX_STRETCHES)
-            known[row] += np.bincount(stretches, ~np.isnan(values), MAX_STRETCHES)
+            sums[row] += np.bincount(bins, np.nan_to_num(values), MAX_BINS)
+            known[row] += np.bincount(bins, ~np.isnan(values), MAX_BINS)
         times += columns["time"][-done % length :: length]
-        last_time, done = columns["time"][-1], done + len(stretches)
+        last_time, done = columns["time"][-1], done + len(bins)
     means = (sums / np.where(known, known, np.nan))[:, : len(times)]
     times = list(map(cell_text, times))
-    return Stretches(length, times, cell_text(last_time), statuses[: len(times)], *means)
+    return FrameBins(length, times, cell_text(last_time), statuses[: len(times)], *means)
 
 
 def read_voltages(folder: Path, rows: int, recorded: int) -> Voltages:

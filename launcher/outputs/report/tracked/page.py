@@ -10,9 +10,9 @@ from launcher.outputs.report.record import Record
 from launcher.outputs.report.tracked.figures import frame_statuses, voltage_band, voltage_map
 from launcher.outputs.report.tracked.history import (
     FlagTally,
-    Stretches,
+    FrameBins,
+    read_bins,
     read_flagged,
-    read_stretches,
     read_voltages,
 )
 from launcher.outputs.report.traffic import traffic
@@ -21,33 +21,33 @@ MAX_METERS = 50
 
 
 def render_tracked(record: Record, folder: Path) -> bytes:
-    sketch, stretches = record.sketch, read_stretches(folder)
+    sketch, bins = record.sketch, read_bins(folder)
     every = record.setup.settings.get("record_every")
-    recorded = stretches.frames // (every if isinstance(every, int) and every > 0 else 1)
+    recorded = bins.frames // (every if isinstance(every, int) and every > 0 else 1)
     voltages = read_voltages(folder, len(sketch.labels), recorded)
     figures = [
         voltage_band(sketch, voltages),
         voltage_map(sketch, voltages),
-        frame_statuses(stretches),
+        frame_statuses(bins),
         traffic(record),
     ]
     return fill(
         record,
         figures,
-        verdict=prose.verdict(record, f"after {counted(stretches.frames, 'frame')}"),
-        headline_figures=_headline_figures(record, stretches),
-        suspects=_flagged_meters(read_flagged(folder), stretches.frames),
+        verdict=prose.verdict(record, f"after {counted(bins.frames, 'frame')}"),
+        headline_figures=_headline_figures(record, bins),
+        suspects=_flagged_meters(read_flagged(folder), bins.frames),
     )
 
 
-def _headline_figures(record: Record, stretches: Stretches) -> str:
-    span = f", {stretches.times[0]} to {stretches.last_time}" if stretches.frames > 1 else ""
-    figures = {f"frame{'s' * (stretches.frames != 1)}{span}": f"{stretches.frames:,}"}
-    for status, count in stretches.counts.items():
+def _headline_figures(record: Record, bins: FrameBins) -> str:
+    span = f", {bins.times[0]} to {bins.last_time}" if bins.frames > 1 else ""
+    figures = {f"frame{'s' * (bins.frames != 1)}{span}": f"{bins.frames:,}"}
+    for status, count in bins.counts.items():
         if count or status == "converged":
             figures[status.replace("_", " ")] = f"{count:,}"
     if record.outcome and record.outcome.solve_s and not record.setup.simulated:
-        figures["frames a second"] = f"{stretches.frames / record.outcome.solve_s:,.1f}"
+        figures["frames a second"] = f"{bins.frames / record.outcome.solve_s:,.1f}"
     if record.offered:
         figures["of packets lost"] = f"{record.dropped / record.offered:.1%}"
     return prose.figure_list(figures)

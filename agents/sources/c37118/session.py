@@ -18,10 +18,10 @@ from agents.sources.c37118.configuration import NAME_BYTES, Configuration, Fragm
 from agents.sources.c37118.data import BAD_DATA, CONFIGURATION_CHANGES, OUT_OF_SYNC
 from agents.sources.c37118.frames import (
     CLOCK_FAULT,
-    BadFrameError,
+    BadPmuFrameError,
     Command,
-    FrameType,
     PmuFrame,
+    PmuFrameType,
     Splitter,
     command,
 )
@@ -29,10 +29,10 @@ from agents.sources.health import SourceState
 from agents.sources.stream import Stream
 
 ASK_AGAIN_S = 0.5
-MAX_KEPT_FRAMES = 16
+MAX_KEPT_DATA_FRAMES = 16
 
 
-class Dialogue:
+class PmuSession:
     def __init__(self, idcode: int, stream: Stream) -> None:
         self.is_garbled = False
         self.errors: list[str] | None = None  # of the channels, once a configuration has come
@@ -41,7 +41,7 @@ class Dialogue:
         self._splitter, self._fragments = Splitter(), Fragments()
         self._known: tuple[Configuration, ChannelMap] | None = None
         self._in_doubt, self._asks = True, 0
-        self._kept: deque[PmuFrame] = deque(maxlen=MAX_KEPT_FRAMES)
+        self._kept: deque[PmuFrame] = deque(maxlen=MAX_KEPT_DATA_FRAMES)
         self._changing: bytes | None = None
         self._stats, self._flags = b"", _StatFlags()
         # Only CFG-3 can spell a long name.
@@ -69,13 +69,13 @@ class Dialogue:
             frame = frames.popleft()
             try:
                 if frame.idcode != self._idcode:
-                    raise BadFrameError(f"it sends IDCODE {frame.idcode}, not {self._idcode}")
-                if frame.kind in (FrameType.CFG2, FrameType.CFG3) and self._configure(frame):
+                    raise BadPmuFrameError(f"it sends IDCODE {frame.idcode}, not {self._idcode}")
+                if frame.kind in (PmuFrameType.CFG2, PmuFrameType.CFG3) and self._configure(frame):
                     frames.extendleft(reversed(self._kept))
                     self._kept.clear()
-                elif frame.kind == FrameType.DATA and (sample := self._read(frame, now_s)):
+                elif frame.kind == PmuFrameType.DATA and (sample := self._read(frame, now_s)):
                     samples.append(sample)
-            except BadFrameError as error:
+            except BadPmuFrameError as error:
                 self._garble(str(error), now_s)
         return samples
 
@@ -89,7 +89,7 @@ class Dialogue:
 
     def _configure(self, frame: PmuFrame) -> bool:
         if (
-            frame.kind == FrameType.CFG2
+            frame.kind == PmuFrameType.CFG2
             and self._needs_cfg3
             and not (self._in_doubt and self._asks > 2)
         ):
@@ -98,7 +98,7 @@ class Dialogue:
         was_in_doubt, self._in_doubt = self._in_doubt, True  # until this one proves good
         if not was_in_doubt:
             self.due_s = 0.0
-        body = self._fragments.add(frame.body) if frame.kind == FrameType.CFG3 else frame.body
+        body = self._fragments.add(frame.body) if frame.kind == PmuFrameType.CFG3 else frame.body
         if body is None:
             return False
         new = configuration.decode(frame.kind, body)
@@ -118,7 +118,7 @@ class Dialogue:
             self._doubt()
         raw = channels.format.unpack(frame.body)
         if frame.fraction > known.time_base:
-            raise BadFrameError(f"a FRACSEC of {frame.fraction} is beyond its TIME_BASE")
+            raise BadPmuFrameError(f"a FRACSEC of {frame.fraction} is beyond its TIME_BASE")
         stats = channels.format.stats(raw)
         if stats.tobytes() != self._stats:
             self._stats, self._flags = stats.tobytes(), _judge(known, channels, stats)

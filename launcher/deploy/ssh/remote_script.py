@@ -1,4 +1,4 @@
-"""The launcher's hands on a lab host. It is sent over ssh, and answers a request a line.
+"""What the launcher runs on a lab host. It is sent over ssh, and answers a request a line.
 
 The host may have no rbj, or too old a Python, and must still be able to say so. So this file
 imports only the standard library, and keeps to the syntax of Python 3.7.
@@ -30,7 +30,7 @@ from typing import Any
 
 # Starts each answer, to tell it from whatever a login script prints.
 MARK = "rbj-answer "
-REACH_PATIENCE_S = 12.0
+REACH_TIMEOUT_S = 12.0
 REACH_ATTEMPT_S = 1.5
 STOP_GRACE_S = 3.0
 MAX_LOG_BYTES = 2**20
@@ -103,7 +103,7 @@ def _greet(server: socket.socket, greeting: str) -> None:
 
 def reach(targets: list[tuple[str, int, str]]) -> list[str | None]:
     """For each address, port and greeting: why it cannot be reached, or None."""
-    deadline_s = time.monotonic() + REACH_PATIENCE_S
+    deadline_s = time.monotonic() + REACH_TIMEOUT_S
 
     def attempt(target: tuple[str, int, str]) -> str | None:
         address, port, greeting = target

@@ -13,7 +13,7 @@ from launcher.outputs.results.roster import Observer
 
 
 @dataclass(frozen=True)
-class Outlets:
+class DisplayFlags:
     """The flags of the same names."""
 
     dashboard: str | None = None
@@ -49,34 +49,34 @@ class Displays:
 
 
 @contextlib.contextmanager
-def open_displays(job: Job, outlets: Outlets, warn: Callable[[str], None]) -> Iterator[Displays]:
+def open_displays(job: Job, flags: DisplayFlags, warn: Callable[[str], None]) -> Iterator[Displays]:
     """Each one's library is imported only if it is asked for."""
-    outlets.check(is_tracking=job.tracked is not None)
+    flags.check(is_tracking=job.tracked is not None)
     displays = Displays()
     with contextlib.ExitStack() as stack:
-        if outlets.metrics is not None:
+        if flags.metrics is not None:
             require_extra("--metrics", "prometheus_client")
             from launcher.outputs.displays.metrics import serve_metrics
 
-            metrics = stack.enter_context(serve_metrics(outlets.metrics, job.tracked is not None))
+            metrics = stack.enter_context(serve_metrics(flags.metrics, job.tracked is not None))
             displays.observers.append(metrics.observe)
             displays.frame_observers.append(metrics.add)
-        if outlets.dashboard is not None and job.tracked is not None:
+        if flags.dashboard is not None and job.tracked is not None:
             require_extra("--dashboard", "tornado")
-            from launcher.outputs.displays.dashboard.scene import Scene
+            from launcher.outputs.displays.dashboard.model import PageModel
             from launcher.outputs.displays.dashboard.server import serve_dashboard
 
             rows = dict(zip(job.tracked.ids, job.tracked.terminals.tolist(), strict=True))
-            scene = Scene(job, rows)
-            displays.dashboard_url = stack.enter_context(serve_dashboard(outlets.dashboard, scene))
-            displays.observers.append(scene.observe)
-            displays.frame_observers.append(scene.add)
-        if outlets.publish is not None:
+            model = PageModel(job, rows)
+            displays.dashboard_url = stack.enter_context(serve_dashboard(flags.dashboard, model))
+            displays.observers.append(model.observe)
+            displays.frame_observers.append(model.add)
+        if flags.publish is not None:
             require_extra("--publish", "paho.mqtt", "paho-mqtt")
             from launcher.outputs.displays.publisher import FrameMessages, Publisher
 
             messages = FrameMessages(job.run, job.problem.subject.sketch())
-            publisher = Publisher(outlets.publish, messages, warn)
+            publisher = Publisher(flags.publish, messages, warn)
             stack.callback(publisher.close)
             displays.frame_observers.append(publisher.add)
         yield displays

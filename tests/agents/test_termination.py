@@ -1,6 +1,6 @@
 import numpy as np
 
-from agents.free.calm import CONVERGED, Calm
+from agents.free.termination import CONVERGED, TerminationDetector
 
 HERE = np.zeros(2)
 
@@ -12,7 +12,7 @@ def exchange(calm, levels, z=HERE, unrest=0.0):
 
 
 def converged_calm():
-    calm = Calm([1, 2], reach=3, threshold=1e-8)
+    calm = TerminationDetector([1, 2], reach=3, threshold=1e-8)
     for _ in range(5):
         assert not calm.converged
         exchange(calm, {1: CONVERGED, 2: CONVERGED})
@@ -21,7 +21,7 @@ def converged_calm():
 
 
 def test_silence_from_one_neighbour_is_not_agreement():
-    calm = Calm([1, 2], reach=3, threshold=1e-8)
+    calm = TerminationDetector([1, 2], reach=3, threshold=1e-8)
     exchange(calm, {1: CONVERGED, 2: CONVERGED})
     for _ in range(100):
         exchange(calm, {1: CONVERGED})
@@ -29,21 +29,21 @@ def test_silence_from_one_neighbour_is_not_agreement():
 
 
 def test_the_level_stays_one_above_the_lowest_neighbour():
-    calm = Calm([1, 2], reach=9, threshold=1e-8)
+    calm = TerminationDetector([1, 2], reach=9, threshold=1e-8)
     for _ in range(100):
         exchange(calm, {1: CONVERGED, 2: 2})
     assert calm.level == 3
 
 
 def test_small_steps_that_add_up_are_not_stillness():
-    calm = Calm([1], reach=3, threshold=1e-8)
+    calm = TerminationDetector([1], reach=3, threshold=1e-8)
     for turn in range(200):
         exchange(calm, {1: CONVERGED}, HERE + 4e-9 * turn, unrest=4e-9)
         assert not calm.converged
 
 
 def test_a_long_way_here_calls_for_a_long_stillness():
-    calm = Calm([1], reach=1, threshold=1e-8)
+    calm = TerminationDetector([1], reach=1, threshold=1e-8)
     for _ in range(400):
         exchange(calm, {1: CONVERGED}, unrest=1.0)
     still = 0

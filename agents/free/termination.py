@@ -16,7 +16,7 @@ CONVERGED = 2**31
 PATIENCE = 0.25
 
 
-class Calm:
+class TerminationDetector:
     def __init__(self, neighbours: Collection[int], reach: int, threshold: float) -> None:
         self.is_still = False
         self._threshold = threshold

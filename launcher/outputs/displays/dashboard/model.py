@@ -22,7 +22,7 @@ MAX_FLAGGED_SHOWN = 50
 ROSTER_REFRESH_S = 0.2
 
 
-class Scene:
+class PageModel:
     def __init__(self, job: Job, meter_rows: Mapping[str, int]) -> None:
         """`meter_rows` gives, for each meter's id, the row of a frame at which it sits."""
         sketch = job.problem.subject.sketch()
