@@ -100,21 +100,14 @@ def _opening(job: Job) -> str:
 def _interruption() -> Iterator[Callable[[], bool]]:
     """The first Ctrl-C or SIGTERM ends the run and keeps its estimate; a second ends it at once."""
     interrupted = threading.Event()
-    numbers = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
-    before = {number: signal.getsignal(number) for number in numbers}
-
-    def restore() -> None:
-        for number, handler in before.items():
-            signal.signal(number, handler)
 
     def interrupt(*_: object) -> None:
         interrupted.set()
-        restore()
+        handlers.close()
 
-    for number in numbers:
-        if number != signal.SIGHUP or before[number] != signal.SIG_IGN:  # respect nohup
-            signal.signal(number, interrupt)
-    try:
+    with contextlib.ExitStack() as handlers:
+        for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+            # Respect nohup.
+            if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:
+                handlers.callback(signal.signal, number, signal.signal(number, interrupt))
         yield interrupted.is_set
-    finally:
-        restore()

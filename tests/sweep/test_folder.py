@@ -92,10 +92,10 @@ def test_two_sweeps_cannot_share_a_folder(tmp_path):
 
 def test_the_paper_preset_writes_a_table_and_a_figure_for_each_experiment(tmp_path):
     plan = paper_plan(Scale(runs=1, rounds=8, search_losses=(0.3,), halvings=1), seed=0)
-    results = write_results(plan, fill(tmp_path, plan), tmp_path)
+    _, figures = write_results(plan, fill(tmp_path, plan), tmp_path)
     names = ["areas", "step", "loss", "algorithms", "stability"]
-    assert [path.stem for path in results.figures] == names
-    assert all(path.read_bytes().startswith(b"\x89PNG") for path in results.figures)
+    assert [path.stem for path in figures] == names
+    assert all(path.read_bytes().startswith(b"\x89PNG") for path in figures)
     last = {row["areas"]: float(row["mean"]) for row in read_csv(tmp_path / "areas.csv")}
     assert last["1"] < last["4"] < last["13"] < 1
     sent = {
