@@ -9,10 +9,12 @@ class GridVariables(msgspec.Struct, frozen=True, eq=False):
     """Sections are the area's own numbers, as in `Switching`."""
 
     # For each variable of the model: a number for its node in the whole grid, how many buses that
-    # node has, its section, and how far a point with some current everywhere is from the start.
+    # node has, and its section.
     nodes: Ints
     buses: Ints
     sections: Ints
+    # Its start in the grid as filed, and how far from that a point with some current everywhere is.
+    origins: Floats
     nudges: Floats
     # Each section's number in the whole grid, and the sections in which an angle is given.
     section_names: Ints

@@ -96,8 +96,7 @@ def assess_estimate(
     has_units = passes.outlier_threshold is not None
     largest = LARGEST_SIGMA if has_units else LARGEST_SHARE / estimate.plan.damping
     estimate.variances[frames], estimate.covariances[frames] = variances, fit.covariances[:, :own]
-    if not estimate.is_analysed:
-        estimate.undetermined[frames] = variances > largest**2
+    estimate.too_weak[frames] = variances > largest**2
     if has_units:
         counted = estimate.counted[frames] & ~estimate.flagged[frames]
         estimate.scores[frames] = fit.scores

@@ -45,13 +45,12 @@ class Estimate:
         self.islands: Floats = np.zeros((1, model.size))
         self.has_currents: Flags = np.zeros((1, model.size), bool)
         # From `observability`: how many rows it left out, and the own variables that get no value.
-        # Without that stage, the variances at the estimate decide.
-        self.is_analysed = False
         self.dropped = np.zeros(frames, np.int64)
         self.undetermined = np.zeros((frames, own), bool)
         # From `bad_data`. Scores are the squares of the normalised residuals.
         self.flagged: Flags = np.zeros(self.rows.values.shape, bool)
         self.scores = np.zeros(self.rows.values.shape)
+        self.too_weak = np.zeros((frames, own), bool)
         self.variances, self.covariances = np.zeros((2, frames, own))
         self.chi_squares, self.freedoms, self.thresholds = np.zeros((3, frames))
         # The frame, a flagged row of the whole problem, and a row that could be bad in its place.

@@ -25,6 +25,8 @@ DAMPING, FREE_SIGMA = 1e-5, 30.0
 # equations have many minima, or none that Newton's method can find. If that limit costs the
 # largest island a tenth of its buses, the stricter one holds.
 VAGUE_SIGMA, STRICT_SIGMA, KEPT_SHARE = 0.5, 0.08, 0.9
+# Two buses whose angles differ by less are joined by a closed switch, and make no island.
+COUPLER_SIGMA = 1e-8
 # For rows of length 1: the damping, and the entries and redundancies that are rounding error.
 UNIT_DAMPING, NO_ENTRY, NO_REDUNDANCY = 1e-8, 1e-14, 1e-9
 
@@ -48,8 +50,6 @@ class ObservableIslands:
 def analyse_observability(estimate: Estimate, angles: Ints) -> Program[ObservableIslands | None]:
     """For a model in polar form. None if every frame is observable."""
     analysis = _Analysis(estimate, np.arange(len(estimate.readings)))
-    estimate.is_analysed = True
-    estimate.undetermined |= ~analysis.is_energised[:, : estimate.own]
     variances = (yield from analysis.fit(estimate.has_currents)).variances
     is_open = (variances > VAGUE_SIGMA**2) & ~estimate.held & analysis.is_energised
     counts = yield from over_areas(estimate.talk, is_open.sum(axis=1, keepdims=True) * 1.0)
@@ -78,6 +78,7 @@ def analyse_observability(estimate: Estimate, angles: Ints) -> Program[Observabl
         estimate.dropped += dropped.sum(axis=1)
         frames = frames[counts.any(axis=1)]
     estimate.hold(references)
+    estimate.state.z[:] = np.where(found.sizes > 0, analysis.origins, estimate.state.z)
     estimate.undetermined |= ~found.has_value[:, : estimate.own]
     return found
 
@@ -108,6 +109,7 @@ class _Analysis:
         self._estimate, self._frames, self._metering = estimate, frames, estimate.metering
         self._model = cast(PhasorModel, estimate.model)
         self._variables = cast(GridVariables, estimate.metering.variables)
+        self.origins = self._variables.origins
         self._rows, self._held = estimate.rows.of(frames), estimate.held[frames]
 
     @property
@@ -118,7 +120,7 @@ class _Analysis:
 
     def jacobian(self, is_nudged: Flags | bool, held: Flags | bool = False) -> Floats:
         """At the start, or near it. It does not depend on the readings, so frames may share it."""
-        z = agreed(np.atleast_2d(self._estimate.start + self._variables.nudges * is_nudged))
+        z = agreed(np.atleast_2d(self.origins + self._variables.nudges * is_nudged))
         held = agreed(self._held | held)
         rows = replace(self._rows, sigmas=agreed(self._rows.sigmas), held=held)
         count = max(len(z), len(rows.sigmas), len(rows.coefficients), len(held))
@@ -156,7 +158,7 @@ class _Analysis:
         # A flat start hides that losses depend on magnitudes. Any other point makes too much of it.
         fits = (yield from self.fit(self._has_currents)), (yield from self.fit(True))
         is_free = np.maximum(*(fit.variances for fit in fits)) > FREE_SIGMA**2
-        is_rigid = np.maximum(*map(self._across_branches, fits))[1] < FREE_SIGMA**2
+        across = np.maximum(*map(self._across_branches, fits))[1]
         is_angle = marked(model.size, angles)
         is_first = np.diff(nodes, prepend=-1) != 0
         node_of = np.cumsum(is_first) - 1
@@ -168,16 +170,19 @@ class _Analysis:
         ends = np.minimum(
             model.angles[[model.sites[model.term_rows], model.term_nodes]], model.size
         )
-        is_rigid = is_rigid & spanned & np.pad(is_turning, ((0, 0), (0, 1)))[:, ends].all(axis=1)
-        near, far = np.append(nodes, 0)[ends[:, is_rigid.any(axis=0)]]
+        is_rigid = (across < FREE_SIGMA**2) & spanned
+        is_rigid &= np.pad(is_turning, ((0, 0), (0, 1)))[:, ends].all(axis=1)
+        listed = is_rigid.any(axis=0)
+        near, far = np.append(nodes, 0)[ends[:, listed]]
         is_counted = is_first & (np.arange(model.size) < self._estimate.own)
         facts = np.zeros((len(is_free), model.size + len(near), 3))
         facts[:, :, 0] = -np.append(nodes, near)
-        facts[:, : model.size, 1:] = (is_counted * [np.ones(model.size), self._variables.buses]).T
-        far = np.where(is_rigid[:, is_rigid.any(axis=0)], far, near)
+        facts[:, model.size :, 1] = (is_rigid & (across > COUPLER_SIGMA**2))[:, listed]
+        facts[:, : model.size, 2] = is_counted * self._variables.buses
+        far = np.where(is_rigid[:, listed], far, near)
         others = np.hstack([np.broadcast_to(nodes, is_free.shape), far])
         sums, greatest = yield from over_groups(talk, np.append(nodes, near), others, facts)
-        is_adrift = is_turning & (sums[:, : model.size, 1] > 1)
+        is_adrift = is_turning & (sums[:, : model.size, 1] > 0)
         sizes, firsts = sums[:, : model.size, 2] * is_adrift, -greatest[:, : model.size, 0]
         is_anchored = ~at_node(is_free)
 

@@ -19,7 +19,7 @@ def finished_of(task: Task, run: str, estimate: Estimate, rate_hz: float = 0.0) 
     r = task.model.linearise_frames(state.z, estimate.rows, False)[0] if r is None else r
     counted = estimate.present & ~(flagged & task.passes.rejects_outliers)
     costs = (task.method.penalty.terms(r) * counted).sum(axis=1)
-    has_no_value = estimate.undetermined
+    has_no_value = estimate.undetermined | estimate.too_weak
     strays = ~(np.abs(state.z[:, :own] - task.start[:own]) <= task.method.bound)
     failed = state.failed | (strays & ~has_no_value).any(axis=1)
     outliers: tuple[Floats | Ints, ...] = ()

@@ -81,15 +81,13 @@ class SnapshotPeer(PassPeer):
         if self._whole is not None or not self.tree.place.absent:
             return False
         return (
-            not self._is_finished
-            or self._estimate is None
-            or bool(self._estimate.undetermined.any())
+            not self._is_finished or self._estimate is None or bool(self._estimate.too_weak.any())
         )
 
     def _finish(self, frame: int, estimate: Estimate) -> None:
         self._is_finished, state, bound = True, estimate.state, self.task.method.bound
         if self.tree.place.absent:
-            estimate.undetermined |= state.failed[0]
+            estimate.too_weak |= state.failed[0]
         elif not largest(state.accepted[0] - self.task.start[: self.task.model.size]) <= bound:
             self._ending = "diverged", f"its state moved more than {bound:g} from the start"
         elif state.failed[0]:

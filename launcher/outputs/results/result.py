@@ -20,6 +20,7 @@ from launcher.outputs.results.frames import FrameTally
 from launcher.outputs.results.roster import Roster
 from launcher.outputs.results.verdict import Status, Verdict
 from launcher.problems.findings import Findings
+from launcher.problems.grids.subject import without_vague_buses
 from launcher.problems.parts import Fit
 from launcher.problems.trust import Trust
 
@@ -146,10 +147,12 @@ def conclude(
 ) -> Result:
     """`ended_s` is when the verdict fell, on the roster's clock."""
     job, x = roster.job, roster.x
-    problem, subject = job.problem, job.problem.subject
     converged = verdict.status == "converged"
     with np.errstate(all="ignore"):
         trust = trust_of(roster) if converged else None
+        if trust is not None:
+            job = replace(job, problem=without_vague_buses(job.problem, trust))
+        problem, subject = job.problem, job.problem.subject
         fit = _fit(job, x, converged, trust)
         if trust is not None and job.settings.reject_outliers:
             job = replace(job, problem=problem.without(trust.flagged))

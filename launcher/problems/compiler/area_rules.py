@@ -127,12 +127,14 @@ def _variables(template: Template, rows: Ints, columns: Ints, sections: Ints) ->
         np.isin(nodes, network.heads) & formulation.polar[nodes] & (parts == 1)
     )
     # Named by terminals, so that they do not depend on which switches have a meter.
-    names, count = grid.first_terminals[nodes], len(grid.terminals.nodes) + grid.size
+    names, count = grid.first_terminals, len(grid.terminals.nodes) + grid.size
+    nudges = NUDGE * np.random.default_rng(0).standard_normal((count, 2))
     return GridVariables(
-        nodes=names,
+        nodes=names[nodes],
         buses=np.bincount(grid.terminals.nodes + 1, minlength=grid.size + 1)[nodes + 1],
         sections=np.searchsorted(sections, network.sections[nodes]),
-        nudges=NUDGE * np.random.default_rng(0).standard_normal((count, 2))[names, parts],
+        origins=template.origins[columns],
+        nudges=nudges[names[network.busbars[nodes]], parts],
         section_names=sections,
         fixed_sections=np.flatnonzero(np.isin(sections, network.sections[~formulation.free[:, 1]])),
         sources=sources,

@@ -37,6 +37,16 @@ class Template:
         return Sections(self.factors.network)
 
     @cached_property
+    def origins(self) -> Floats:
+        """The start, with the angles of the grid as filed. No status or tap changes those."""
+        grid, flat = self.rows.grid, self.formulation.flat.copy()
+        if (filed := grid.filed) is not None:
+            nodes, theirs = grid.terminals.nodes, filed.terminals.nodes
+            both = (nodes != DEAD) & (theirs != DEAD) & self.formulation.polar[nodes]
+            flat[nodes[both], 1] = filed.start_angles[theirs[both]]
+        return flat[self.formulation.free]
+
+    @cached_property
     def gate_list(self) -> list[tuple[int, int, int]]:
         return list(self.factors.gates)
 

@@ -32,6 +32,7 @@ class MeteredGrid:
     # How many readings, at the end, are pseudo-measurements.
     pseudo: int = 0
     zero_injections: bool = False
+    partial: bool = False
     # None if every voltage is determined.
     gaps: Gaps | None = None
 

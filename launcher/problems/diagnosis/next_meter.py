@@ -50,7 +50,7 @@ def next_meter(metered: MeteredGrid, x: Floats, needs: Needs) -> NextMeter | Non
         rows[np.column_stack([2 * chosen, 2 * chosen + 1]).ravel()].T.toarray()
     )
     effects, moves = _by_candidate(effects), _by_candidate(moves[determined[formulation.nodes]])
-    inverses = np.linalg.inv(np.eye(2) + effects.transpose(0, 2, 1) @ effects)
+    inverses = np.linalg.pinv(np.eye(2) + effects.transpose(0, 2, 1) @ effects, hermitian=True)
     on_unchecked = effects[:, np.searchsorted(kept, needs.rows)]
     checks = (((on_unchecked @ inverses) * on_unchecked).sum(axis=2) >= needs.shortfalls).sum(
         axis=1

@@ -57,6 +57,8 @@ def grid_problem(
     cause = ""
     if not equations.metered.any():
         cause = NOTHING_SEEN if frame.dropped.any() else NOTHING_USED
+    elif frame.gaps is not None and not frame.gaps.islands(grid):
+        cause = NOTHING_SEEN
     elif not partial and len(open_nodes := undetermined_nodes(formulation)):
         cause = _unobservable(grid, readings, open_nodes, zero_injections)
     if cause:
@@ -76,6 +78,7 @@ def grid_problem(
         pseudo=len(frame.readings) - len(readings),
         zero_injections=zero_injections,
         gaps=frame.gaps,
+        partial=partial,
     )
     return Problem(
         name=grid.name,

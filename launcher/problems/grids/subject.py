@@ -1,17 +1,20 @@
 """What a grid problem's variables mean: bus voltages, residuals and a picture."""
 
+from dataclasses import replace
 from functools import cached_property
 from math import isnan
 
 import numpy as np
 
 from agents.arrays import Complexes, Floats, Ints
+from agents.estimation.bad_data import LARGEST_SIGMA
 from launcher.files.tables import Table
 from launcher.grid.model import DEAD, Grid, spanning_tree
+from launcher.problems.compiler.partial import ANCHORED, LOST, Gaps
 from launcher.problems.diagnosis.grid_fit import grid_fit
 from launcher.problems.diagnosis.metered_grid import MeteredGrid
 from launcher.problems.diagnosis.tables import cells
-from launcher.problems.parts import Fit, Sketch
+from launcher.problems.parts import Fit, Problem, Sketch
 from launcher.problems.trust import Trust
 
 
@@ -69,6 +72,17 @@ class GridSubject(MeteredGrid):
 
     def _voltages(self, x: Floats) -> Complexes:
         return np.where(self.determined, self.formulation.voltages(x), complex(np.nan, np.nan))
+
+
+def without_vague_buses(problem: Problem, trust: Trust) -> Problem:
+    """With `--partial`, a bus gets no value if its σ at the estimate is too large."""
+    subject, is_vague = problem.subject, trust.variances > LARGEST_SIGMA**2
+    if not (isinstance(subject, GridSubject) and subject.partial and is_vague.any()):
+        return problem
+    gaps = subject.gaps or Gaps(np.full(subject.grid.size, ANCHORED), np.empty(0, np.int64))
+    labels = gaps.labels.copy()
+    labels[subject.formulation.nodes[is_vague]] = LOST
+    return replace(problem, subject=replace(subject, gaps=replace(gaps, labels=labels)))
 
 
 def voltage_table(grid: Grid, voltages: Complexes) -> Table:
