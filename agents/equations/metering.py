@@ -126,6 +126,10 @@ class Metering(msgspec.Struct, frozen=True, dict=True, eq=False):
         dead = ~self.switching.topology(readings).live
         return np.pad(dead, ((0, 0), (0, 1)))[:, self.own_nodes]
 
+    def is_live(self, topology: Topology) -> Flags:
+        """For each row, whether a source feeds its node and its branch is closed."""
+        return np.asarray(topology.live[:, self.row_nodes] & topology.gates[:, self.row_gates])
+
     def choice(self, readings: Floats) -> RowChoice:
         return self._choose(readings, self._given(readings))
 
@@ -248,8 +252,7 @@ class Metering(msgspec.Struct, frozen=True, dict=True, eq=False):
         mixes = [pool.mix(given, topology.gates) for pool in self.pools]
         for pool, mix in zip(self.pools, mixes, strict=True):
             present[:, pool.rows] = mix.weights.any(axis=2)
-        present &= topology.live[:, self.row_nodes] & topology.gates[:, self.row_gates]
-        return present, mixes
+        return present & self.is_live(topology), mixes
 
     def _covered(self, present: Flags, mixes: list[Mix], topology: Topology) -> Flags:
         whole = present.copy()

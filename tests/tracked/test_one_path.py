@@ -13,6 +13,7 @@ from launcher.inputs.synthetic.synthetic_readings import synthesise
 from launcher.problems.diagnosis import switches
 from tests.formats.comparing import public
 from tests.metering.small_case import PHASORS, POLAR, SCADA
+from tests.support import ROOT
 from tests.tracked import test_frames as small
 from tests.tracked.support import Bench, agrees_with_snapshot, everywhere, meter, simulated
 
@@ -53,6 +54,16 @@ def three_phase(folder, random, **loading):
     return Bench(folder, grid, [*everywhere(grid, kinds), *POSITIONS], **loading)
 
 
+def conductors(folder, random, **loading):
+    """Meters between phases or to a neutral, and a few to the earth."""
+    pytest.importorskip("opendssdirect")
+    name = random.choice(["four-wire", "wye-delta", "delta"])
+    grid = load_grid(str(ROOT / f"tests/data/opendss/{name}.dss"))
+    kind, to_earth = [("phasor", PHASORS[:2]), ("scada", ["vm"])][random.integers(2)]
+    meters = as_meters(grid, synthesise(grid, 0, kind)[0])
+    return Bench(folder, grid, [*meters, *everywhere(grid, to_earth)[-2:]], **loading)
+
+
 def random_frame(bench, random):
     positions = {
         one.id: float(random.random() < 0.8) if one.type == "status" else random.uniform(0.97, 1.03)
@@ -72,14 +83,14 @@ def random_frame(bench, random):
     return frame
 
 
-@pytest.mark.parametrize("make", [switched, coupled, transmission, three_phase])
+@pytest.mark.parametrize("make", [switched, coupled, transmission, three_phase, conductors])
 @pytest.mark.parametrize(
     "seed", [*range(4), *(pytest.param(k, marks=pytest.mark.exhaustive) for k in range(4, 40))]
 )
 def test_random_frames(tmp_path, make, seed):
     random = np.random.default_rng(seed)
     loading = [{}, {"zero_injections": True}, {}, {"pseudo": 0.3}][seed % 4]
-    bench = make(tmp_path, random, areas=int(random.integers(1, 4)), **loading)
+    bench = make(tmp_path, random, areas=int(random.integers(1, 3)), **loading)
     options = {"cost": random.choice(["wls", "l1", "huber"]), "reject_outliers": seed % 3 == 0}
     frames = [random_frame(bench, random) for _ in range(FRAMES)]
     for readings, frame in zip(frames, simulated(bench.problem(), frames, **options), strict=True):

@@ -44,9 +44,11 @@ def area_metering(template: Template, part: Part, own: Ints) -> tuple[Ints, Mete
     anchored = _anchored(template, rows)
     heads = _heads(template, own_nodes, anchored)
     seen = np.concatenate([sites, heads, np.intersect1d(own_nodes, network.normally_dead)])
-    nodes = template.roles.nodes(
-        rows, np.flatnonzero(np.isin(network.busbars, network.busbars[seen]))
+    # An area that holds the whole grid numbers the nodes as the grid does.
+    is_seen = np.isin(network.busbars, network.busbars[seen]) | (
+        part.own == template.formulation.model.size
     )
+    nodes = template.roles.nodes(rows, np.flatnonzero(is_seen))
     used = _factors_used(template, rows, terms.factors, pools, own)
     gates, windings, _, joins = np.split(
         used, np.searchsorted(used, [factors.first_tap, *factors.first_shares[[0, -1]]])

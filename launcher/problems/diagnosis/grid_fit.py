@@ -27,8 +27,8 @@ def grid_fit(metered: MeteredGrid, x: Floats, trusted: bool, trust: Trust | None
     residuals, trust = model.residuals(x), trust if trusted else None
     measured = int((metered.shares.first_rows != UNUSED).sum())
     judgement = judge(residuals, model.size, trusted, trust, measured, metered.threshold)
-    real = metered.readings.take(metered.real)
-    judgement, warnings, is_mistaken = with_likely_cause(grid, real, metered.meters, judgement)
+    values = np.where(metered.readings.live(grid), metered.readings.values, np.nan)[metered.real]
+    judgement, warnings, is_mistaken = with_likely_cause(metered, values, judgement)
     table = _residual_table(metered, residuals, judgement.outliers)
     fit = Fit(table, sum(map(bool, table["outlier"])), judgement.verdict, warnings)
     if gaps is not None:
@@ -40,8 +40,7 @@ def grid_fit(metered: MeteredGrid, x: Floats, trusted: bool, trust: Trust | None
     if diagnosis.suspects is not None:
         return _blaming_switches(fit, diagnosis, diagnosis.suspects, trust.rejected)
     scores = {row: trust.scores[row] for row in np.flatnonzero(trust.flagged).tolist()}
-    sites = metered.formulation.equations.sites
-    ambiguous, more = doubts(metered, grid, metered.shares, sites, scores, trust.rivals)
+    ambiguous, more = doubts(metered, metered.shares, np.arange(grid.size), scores, trust.rivals)
     if diagnosis.possible:
         cause = switches.in_words(diagnosis.possible)
         more.append(f"The readings fit as well if, in the field, {cause}.")

@@ -6,13 +6,14 @@ from functools import cached_property
 
 import numpy as np
 
-from agents.arrays import Flags, Ints
+from agents.arrays import Flags, Floats, Ints
 from agents.equations.shares import Shares
+from launcher.files.errors import InputError
 from launcher.files.tables import Table
 from launcher.files.text import listed, shown
 from launcher.grid.model import Grid, Meter
 from launcher.inputs.meters.meter_table import places
-from launcher.inputs.meters.readings import Readings
+from launcher.inputs.meters.readings import WHOLE_BUS, Readings, true_values
 from launcher.problems.compiler.formulation import Formulation
 from launcher.problems.compiler.partial import Gaps
 from launcher.problems.findings import PSEUDO_PREFIX
@@ -50,6 +51,19 @@ class MeteredGrid:
         table = self.readings.table(self.grid)
         types, first = table["type"], len(self.readings) - self.pseudo
         return table | {"type": [*types[:first], *(f"{PSEUDO_PREFIX}{t}" for t in types[first:])]}
+
+    @cached_property
+    def expected(self) -> Floats | None:
+        """What the meters would read under the grid file's own power flow, if it has one."""
+        filed, readings = self.grid.filed or self.grid, self.readings
+        try:
+            values = true_values(filed, readings, filed.state)
+        except InputError:
+            return None
+        # The voltages do not give what passes inside a node.
+        return np.where(
+            readings.on_couplers(filed) | (readings.devices != WHOLE_BUS), np.nan, values
+        )
 
     def meter_name(self, row: int) -> str:
         """Such as "line 7 (p at bus '3' toward '4')"."""

@@ -6,7 +6,6 @@ import numpy as np
 
 from agents.arrays import Floats
 from agents.lists import first_few
-from launcher.files.errors import InputError
 from launcher.grid.model import Grid, Meter
 from launcher.inputs.meters.conductor_pairs import voltage_bases
 from launcher.inputs.meters.meter_table import places
@@ -15,10 +14,8 @@ from launcher.inputs.meters.readings import (
     CURRENTS,
     POWERS,
     VOLTAGES,
-    WHOLE_BUS,
     Kind,
     Readings,
-    true_values,
 )
 
 # The load on the day may differ from the file's by this factor, either way.
@@ -27,16 +24,6 @@ LOAD_RANGE = 3.0
 # per unit (a voltage) or times the flow's value (a power or a current).
 WILD_SIGMAS, WILD_VOLTAGE, WILD_FACTOR = 30, 0.5, 10
 WILD_SHOWN = 3
-
-
-def expected_values(grid: Grid, readings: Readings) -> Floats | None:
-    """What the meters would read under the grid's own power flow, if it has one."""
-    try:
-        values = true_values(grid, readings, grid.state)
-    except InputError:
-        return None
-    # The voltages do not give what passes inside a node.
-    return np.where(readings.on_couplers(grid) | (readings.devices != WHOLE_BUS), np.nan, values)
 
 
 def likely_mistakes(grid: Grid, readings: Readings, expected: Floats | None) -> list[str]:

@@ -1,16 +1,16 @@
 """What a user is told of readings that fit badly, in a snapshot and in a frame alike."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 
-from agents.arrays import Ints, group
+import numpy as np
+
+from agents.arrays import Floats, Ints, group
 from agents.equations.shares import Shares
 from agents.lists import first_few
-from launcher.grid.model import Grid, Meter
-from launcher.inputs.meters.readings import Readings
+from launcher.grid.model import Grid
 from launcher.problems.diagnosis.metered_grid import MeteredGrid, bus_labels, named_buses
 from launcher.problems.diagnosis.unit_mistakes import (
-    expected_values,
     likely_mistakes,
     wild_readings,
 )
@@ -24,15 +24,19 @@ DOUBTS_SHOWN, RIVALS_SHOWN = 10, 30
 
 
 def with_likely_cause(
-    grid: Grid, readings: Readings, meters: Sequence[Meter], judgement: Judgement
+    metered: MeteredGrid, values: Floats, judgement: Judgement
 ) -> tuple[Judgement, tuple[str, ...], bool]:
     """Unless the fit is good, look for a mistake of units or signs, or else for wild readings.
 
+    `values` are the real readings, with NaN for those that are missing or switched out.
     The flag says whether such a mistake was found.
     """
-    if not meters or judgement.good:
+    if not metered.meters or judgement.good:
         return judgement, (), False
-    expected = expected_values(grid, readings)
+    given, grid = np.flatnonzero(np.isfinite(values)), metered.grid.filed or metered.grid
+    readings = replace(metered.readings.take(given), values=values[given])
+    expected = None if metered.expected is None else metered.expected[given]
+    meters = [metered.meters[k] for k in given.tolist()]
     if mistakes := "; ".join(likely_mistakes(grid, readings, expected)):
         warning = f"The measurements are implausible for this grid: {mistakes}."
         return replace(judgement.doubted(), implausible=True), (warning,), True
@@ -44,26 +48,26 @@ def with_likely_cause(
 
 def doubts(
     metered: MeteredGrid,
-    grid: Grid,
     shares: Shares,
-    sites: Ints,
+    busbars: Ints,
     scores: Mapping[int, float],
     rivals: Ints,
 ) -> tuple[tuple[tuple[int, ...], ...], list[str]]:
     """The sets of measurements that cannot be told apart, and a warning for each.
 
-    `scores` are the normalised residuals of the flagged rows. `sites` holds every row's node
-    in the `grid`.
+    `scores` are the normalised residuals of the flagged rows. Nodes that closed switches join
+    have one number in `busbars`.
     """
     others = {row: rivals[places, 1].tolist() for row, places in group(rivals[:, 0]).items()}
-    sets, warnings = [], []
+    sets, warnings, sites = [], [], metered.formulation.equations.sites
     # Rounded, or rounding error would order the three phases of a balanced bus.
     for row in sorted(scores, key=lambda row: (-round(abs(scores[row]), 1), row)):
         sums = {k: shares.readings_of(k) for k in (row, *others.get(row, []))}
         readings = list(dict.fromkeys(k for members in sums.values() for k in members))
         names = [metered.meter_name(k) for k in readings]
         if assumed := [sites[k] for k, members in sums.items() if not members]:
-            names.append(f"the zero injection assumed at {_near(grid, assumed)}")
+            nodes = np.flatnonzero(np.isin(busbars, busbars[assumed]))
+            names.append(f"the zero injection assumed at {_near(metered.grid, nodes)}")
         if len(names) > 1:
             sets.append(tuple(k + 1 for k in readings))
             listing = first_few(names, RIVALS_SHOWN)
@@ -75,6 +79,6 @@ def doubts(
     return tuple(sets), warnings
 
 
-def _near(grid: Grid, nodes: list[int]) -> str:
+def _near(grid: Grid, nodes: Ints) -> str:
     named = bus_labels(grid, nodes)
     return named_buses(grid, nodes, RIVALS_SHOWN) if named else "a node inside a branch"
