@@ -18,7 +18,7 @@ MOST_ROUNDS, MOST_SCREENINGS = 30, 4
 SETTLED_SHARE = 0.02
 # A variable gets no value if its σ is above this, in per unit or radians; or where there are no
 # units, if it is above this share of what the damping alone would give.
-LARGEST_SIGMA, LARGEST_SHARE = 1.0, 1e-2
+UNOBSERVED_SIGMA, UNOBSERVED_SHARE = 1.0, 1e-2
 
 
 def screen(estimate: Estimate, passes: Passes) -> Program[None]:
@@ -94,7 +94,7 @@ def assess_estimate(
         return (yield from assess_estimate(estimate, task, frames))
     variances = fit.variances[:, :own] * ~estimate.held[frames, :own]
     has_units = passes.outlier_threshold is not None
-    largest = LARGEST_SIGMA if has_units else LARGEST_SHARE / estimate.plan.damping
+    largest = UNOBSERVED_SIGMA if has_units else UNOBSERVED_SHARE / estimate.plan.damping
     estimate.variances[frames], estimate.covariances[frames] = variances, fit.covariances[:, :own]
     estimate.too_weak[frames] = variances > largest**2
     if has_units:

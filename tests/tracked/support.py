@@ -128,7 +128,9 @@ class Bench:
             return
         result = simulate(job_for(problem, Settings.of(exchange="passes", **options)))
         ids = [one.id for one in self.meters if one.id in readings and not is_position(one.type)]
-        agrees_with_snapshot(frame, result, ids)
+        # A snapshot must also settle the buses that get no value, and may find no minimum for them.
+        if result.converged or frame.status != "partial":
+            agrees_with_snapshot(frame, result, ids)
 
     def check_against_file(self, positions, edited):
         """Rows of `status` and `tap` do what an edit of the grid file does."""

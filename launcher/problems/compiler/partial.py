@@ -11,7 +11,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from agents.arrays import Flags, Floats, Ints, group, marked
-from agents.estimation.bad_data import LARGEST_SIGMA
+from agents.estimation.bad_data import UNOBSERVED_SIGMA
 from agents.estimation.elimination_plan import DAMPING, EliminationPlan
 from agents.estimation.estimate import Estimate
 from agents.estimation.observability import (
@@ -63,7 +63,7 @@ def find_gaps(estimate: Estimate, formulation: Formulation) -> Gaps | None:
     labels, references = np.full(len(formulation.flat), ANCHORED), estimate.held
     if model.is_linear:
         variances = played(variances_at_start(estimate))
-        labels[nodes[variances[0] > LARGEST_SIGMA**2]] = LOST
+        labels[nodes[variances[0] > UNOBSERVED_SIGMA**2]] = LOST
         if LOST not in labels:
             return None
         estimate.leave_out(

@@ -7,7 +7,7 @@ from math import isnan
 import numpy as np
 
 from agents.arrays import Complexes, Floats, Ints
-from agents.estimation.bad_data import LARGEST_SIGMA
+from agents.estimation.bad_data import UNOBSERVED_SIGMA
 from launcher.files.tables import Table
 from launcher.grid.model import DEAD, Grid, spanning_tree
 from launcher.problems.compiler.partial import ANCHORED, LOST, Gaps
@@ -76,7 +76,7 @@ class GridSubject(MeteredGrid):
 
 def without_vague_buses(problem: Problem, trust: Trust) -> Problem:
     """With `--partial`, a bus gets no value if its σ at the estimate is too large."""
-    subject, is_vague = problem.subject, trust.variances > LARGEST_SIGMA**2
+    subject, is_vague = problem.subject, trust.variances > UNOBSERVED_SIGMA**2
     if not (isinstance(subject, GridSubject) and subject.partial and is_vague.any()):
         return problem
     gaps = subject.gaps or Gaps(np.full(subject.grid.size, ANCHORED), np.empty(0, np.int64))
