@@ -12,6 +12,8 @@ from agents.sources.health import SourceReport
 State = Literal["running", "converged", "diverged", "failed"]
 MAX_REPORT_BYTES = 64 * 2**20
 MAX_BATCH_FRAMES = 1024
+# How many numbers `Finished` has for each frame, and for each bad reading.
+TALLIES, OUTLIER_FIELDS = 4, 5
 # The first byte of a msgpack array of under 16 items. A report is a map.
 SHORT_ARRAYS = range(0x90, 0xA0)
 
@@ -70,11 +72,10 @@ class Report(Struct, frozen=True, eq=False, kw_only=True):
 class Tested(Struct, frozen=True, eq=False, array_like=True):
     """What the bad-data test found in an area, for a batch. It is laid out as `Finished` is."""
 
-    first_row: int
     # For each frame, or one for all: the variance of each own variable, then its covariance with
     # the next.
     variances: bytes
-    # For each frame: the χ² and the degrees of freedom of the rows in use, and the threshold.
+    # For each frame: the χ² and the degrees of freedom of the rows in use.
     chi_squares: bytes
     # For each flagged row: the frame's place, its row in the whole problem, and the size of its
     # normalised residual.
@@ -83,14 +84,6 @@ class Tested(Struct, frozen=True, eq=False, array_like=True):
     rivals: bytes
     # Live, where the area's own readings fit badly: the frame's place, and then those readings.
     misfits: bytes
-
-    def fits(self, frames: int, variables: int, readings: int) -> bool:
-        return (
-            len(self.variances) in (16 * variables, 16 * variables * frames)
-            and len(self.chi_squares) == 24 * frames
-            and not len(self.flags) % 24 + len(self.rivals) % 24
-            and not len(self.misfits) % (8 + 8 * readings)
-        )
 
 
 class Finished(Struct, frozen=True, eq=False, array_like=True):
@@ -112,6 +105,22 @@ class Finished(Struct, frozen=True, eq=False, array_like=True):
     # For each frame, or one for all: a byte for each own variable, 1 if no source feeds it.
     dead: bytes = b""
     tested: Tested | None = None
+
+    def fits(self, frames: int, variables: int, readings: int) -> bool:
+        """Whether each array has the size that it must have, in an area with these counts."""
+        if (tested := self.tested) and not (
+            len(tested.variances) in (16 * variables, 16 * variables * frames)
+            and len(tested.chi_squares) == 16 * frames
+            and len(tested.flags) % 24 == len(tested.rivals) % 24 == 0
+            and len(tested.misfits) % (8 + 8 * readings) == 0
+        ):
+            return False
+        return (
+            len(self.x) == 8 * frames * variables
+            and len(self.tallies) == 8 * frames * TALLIES
+            and len(self.outliers) % (8 * OUTLIER_FIELDS) == 0
+            and len(self.dead) in (0, variables, frames * variables)
+        )
 
 
 class Batch(Struct, frozen=True):

@@ -36,22 +36,19 @@ def finished_of(task: Task, run: str, estimate: Estimate, rate_hz: float = 0.0) 
         outliers=as_bytes(np.array(outliers, float).T),
         rate_hz=rate_hz,
         dead=metering.dead(readings).tobytes(),
-        tested=_tested(task, task.passes.first_row, estimate, failed),
+        tested=_tested(estimate, failed, task.passes.first_row, task.is_live),
     )
 
 
-def _tested(task: Task, first_row: int, estimate: Estimate, failed: Flags) -> Tested:
+def _tested(estimate: Estimate, failed: Flags, first_row: int, is_live: bool) -> Tested:
     frames, rows = np.nonzero(estimate.flagged)
     fits_badly = failed | (estimate.chi_squares > MISFIT_RATIO * (1 + estimate.freedoms))
     fits_badly |= np.bincount(frames, minlength=len(failed)) > MISFIT_SHARE * estimate.freedoms
     # The monitor has the readings of a series already.
-    misfits = np.flatnonzero(fits_badly & task.is_live)
+    misfits = np.flatnonzero(fits_badly & is_live)
     return Tested(
-        first_row,
         variances=as_bytes(agreed(np.hstack([estimate.variances, estimate.covariances]))),
-        chi_squares=as_bytes(
-            np.array([estimate.chi_squares, estimate.freedoms, estimate.thresholds]).T
-        ),
+        chi_squares=as_bytes(np.array([estimate.chi_squares, estimate.freedoms]).T),
         flags=as_bytes(
             np.array([frames, first_row + rows, np.sqrt(estimate.scores[frames, rows])]).T
         ),

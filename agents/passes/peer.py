@@ -1,4 +1,4 @@
-"""An agent that works in passes, but for its sockets and clock: frames go in, frames come out."""
+"""An agent that works in passes, but for its sockets and clock: datagrams go in and out."""
 
 import math
 from abc import ABC, abstractmethod
@@ -40,7 +40,7 @@ class PassPeer(ABC):
             other: ReliableLink(task.passes.patience_s, now_s, self._delivery, task.is_live)
             for other in task.linked
         }
-        # When a shim next has a frame to deliver, and the last frame taken from each neighbour.
+        # When a shim next has a datagram to deliver, and the last one taken from each neighbour.
         self._arrival_s = now_s
         self._newest: dict[int, bytes] = {}
         self._batches = Batches(task, task.passes, self._post)
@@ -65,10 +65,10 @@ class PassPeer(ABC):
             due_s = min(due_s, link.due_s, link.given_up_s)
         return due_s
 
-    def offer(self, sender: int, frame: bytes, now_s: float) -> None:
-        """Hand a frame that came over a neighbour's link to that link's shim."""
+    def offer(self, sender: int, datagram: bytes, now_s: float) -> None:
+        """Hand a datagram that came over a neighbour's link to that link's shim."""
         inbox = self.inboxes[sender]
-        inbox.offer(frame, now_s)
+        inbox.offer(datagram, now_s)
         self._arrival_s = min(self._arrival_s, inbox.shim.next_due_s)
 
     def receive(self, now_s: float) -> None:
@@ -76,8 +76,8 @@ class PassPeer(ABC):
         if self._arrival_s <= now_s:
             self._arrival_s = math.inf
             for sender, inbox in self.inboxes.items():
-                for frame in inbox.shim.take_due(now_s):
-                    self._read(sender, inbox, frame, now_s)
+                for datagram in inbox.shim.take_due(now_s):
+                    self._read(sender, inbox, datagram, now_s)
                 self._arrival_s = min(self._arrival_s, inbox.shim.next_due_s)
         dead = []
         for other, link in self._links.items():
@@ -97,12 +97,14 @@ class PassPeer(ABC):
             is_spare = is_well and other != place.parent and other not in place.children
             link.stretch_patience(self.passes.spare_patience if is_spare else 1.0, now_s)
 
-    def _read(self, sender: int, inbox: Inbox, frame: bytes, now_s: float) -> None:
-        if not self.passes.at_once and frame.startswith(FREE_TOPIC):
+    def _read(self, sender: int, inbox: Inbox, datagram: bytes, now_s: float) -> None:
+        if not self.passes.at_once and datagram.startswith(FREE_TOPIC):
             return  # it has yet to hear of the turn to passes
         try:
-            if frame != self._newest.get(sender) and self._take(sender, wire.decode(frame), now_s):
-                inbox.heard_s, self._newest[sender] = now_s, frame
+            if datagram != self._newest.get(sender) and self._take(
+                sender, wire.decode(datagram), now_s
+            ):
+                inbox.heard_s, self._newest[sender] = now_s, datagram
             else:
                 inbox.stale += 1
                 self._delivery.count(0)
@@ -127,16 +129,16 @@ class PassPeer(ABC):
             pass
 
     def packets(self, now_s: float) -> list[tuple[int, bytes, int]]:
-        """The frames that are due: the neighbour that each is for, and how many copies to send."""
-        frames = []
+        """The datagrams that are due: the neighbour that each is for, and how many copies."""
+        datagrams = []
         for other, link in self._links.items() if self._ending is None else ():
             if link.due_s <= now_s:
                 packet = self._packet(other)
-                copies, frame = link.fill(packet, now_s), wire.encode(packet)
-                frames.append((other, frame, copies))
+                copies, datagram = link.fill(packet, now_s), wire.encode(packet)
+                datagrams.append((other, datagram, copies))
                 self.sent += copies
-                self.sent_bytes += copies * len(frame)
-        return frames
+                self.sent_bytes += copies * len(datagram)
+        return datagrams
 
     @abstractmethod
     def _finish(self, frame: int, estimate: Estimate) -> None: ...
@@ -199,11 +201,8 @@ class PassPeer(ABC):
             tree.begin_again()
         self._heard(sender, packet)
         self._follow_tree()
-        if (packet.epoch, packet.tree, packet.rate) == (
-            tree.epoch,
-            tree.place.digest,
-            self.rate_hz,
-        ):
+        is_current = (packet.epoch, packet.tree) == (tree.epoch, tree.place.digest)
+        if is_current and packet.rate == self.rate_hz:
             self._deliver(sender, packet, parcels)
         return True
 

@@ -18,13 +18,7 @@ FRAME = 0
 
 class SnapshotPeer(PassPeer):
     def __init__(
-        self,
-        task: Task,
-        run: str,
-        schedule: Schedule,
-        seed: int,
-        incarnation: int = 0,
-        now_s: float = 0.0,
+        self, task: Task, run: str, schedule: Schedule, seed: int, incarnation: int, now_s: float
     ) -> None:
         super().__init__(task, run, schedule, seed, incarnation, now_s)
         self._batches.open(FRAME)

@@ -18,13 +18,7 @@ class TrackingPeer(PassPeer):
     unrest = math.inf
 
     def __init__(
-        self,
-        task: Task,
-        run: str,
-        schedule: Schedule,
-        seed: int,
-        incarnation: int = 0,
-        now_s: float = 0.0,
+        self, task: Task, run: str, schedule: Schedule, seed: int, incarnation: int, now_s: float
     ) -> None:
         super().__init__(task, run, schedule, seed, incarnation, now_s)
         assert task.tracking is not None

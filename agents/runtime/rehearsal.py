@@ -21,13 +21,13 @@ MOST_ROUNDS, ROUND_S = 50, 0.001
 
 def rehearse() -> list[telemetry.Report]:
     """Two areas solve in memory. Each is a line of buses, and they share the first."""
-    peers = {area: SnapshotPeer(_task(area), "toy", Schedule(), 0) for area in (0, 1)}
+    peers = {area: SnapshotPeer(_task(area), "toy", Schedule(), 0, 0, 0.0) for area in (0, 1)}
     for now_s in (ROUND_S * number for number in range(MOST_ROUNDS)):
         for area, peer in peers.items():
             peer.receive(now_s)
             peer.update()
-            for other, frame, _ in peer.packets(now_s):
-                peers[other].offer(area, frame, now_s)
+            for other, datagram, _ in peer.packets(now_s):
+                peers[other].offer(area, datagram, now_s)
         if not any(peer.is_needed for peer in peers.values()):
             break
     reports = [peer.report(now_s, None, "") for peer in peers.values()]
@@ -47,12 +47,7 @@ def _task(area: int) -> Task:
         counts=1 + is_shared.astype(np.int64),
         leaders=variables // 2 * 2,
         angles=model.angles,
-        stages=(
-            Stage("dc_start"),
-            Stage("warm_up"),
-            Stage("newton", Penalty()),
-            Stage("bad_data"),
-        ),
+        stages=(Stage("dc_start"), Stage("warm_up"), Stage("newton", Penalty()), Stage("bad_data")),
         has_residuals=True,
         outlier_threshold=4.0,
         first_row=area * model.count,

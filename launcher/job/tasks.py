@@ -3,7 +3,6 @@
 import secrets
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
 
 import msgspec
 import numpy as np
@@ -22,11 +21,9 @@ from launcher.job.passes import passes_of
 from launcher.job.routing import Pair, Routes
 from launcher.job.settings import Settings
 from launcher.job.tuning import tune
+from launcher.problems.grids.tracked import TrackedProblem
 from launcher.problems.parts import Problem
 from netem.schedule import Schedule
-
-if TYPE_CHECKING:
-    from launcher.problems.grids.tracked import TrackedProblem
 
 # The paper's algorithms keep an area's Hessian as one dense matrix.
 MAX_DENSE_VARIABLES = 3000
@@ -50,7 +47,7 @@ class Job:
     tasks: Mapping[int, Task]
     exchange: str = "free"  # the one that the run begins with
     # In tracking: the meters, and the series if it is not live.
-    tracked: "TrackedProblem | None" = None
+    tracked: TrackedProblem | None = None
     series: Series | None = None
     # Flags that say how the tasks are run, such as `hosts` and `rounds`, for the record.
     staging: Mapping[str, Cell] = field(default_factory=dict)

@@ -1,7 +1,7 @@
 """A job that follows frame after frame: of a series, or live."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import msgspec
 
@@ -10,10 +10,8 @@ from agents.messages.task import Task, Tracking
 from launcher.job.passes import PATIENCE_S
 from launcher.job.settings import Settings
 from launcher.job.tasks import Job, make_job
+from launcher.problems.grids.tracked import TrackedProblem
 from launcher.problems.parts import Problem
-
-if TYPE_CHECKING:
-    from launcher.problems.grids.tracked import TrackedProblem
 
 # Live frames cannot wait long for a neighbour.
 LIVE_PATIENCE_S = 1.0
@@ -38,7 +36,7 @@ def job_for(
     return replace(job, settings=settings, tasks=tasks, tracked=tracked, series=opened)
 
 
-def _tracking(task: Task, job: Job, tracked: "TrackedProblem") -> Task:
+def _tracking(task: Task, job: Job, tracked: TrackedProblem) -> Task:
     assert task.passes is not None
     settings, metering, is_linear = job.settings, tracked.meterings[task.id], job.problem.is_linear
     stages = for_frames(task.passes.stages, is_linear, metering.earthing is not None)

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from agents.arrays import Floats
-from agents.messages.telemetry import MAX_BATCH_FRAMES, Finished
+from agents.messages.telemetry import MAX_BATCH_FRAMES, TALLIES, Finished
 from launcher.job.tasks import Job
-from launcher.outputs.results.frame_assembly import TALLIES, Assembly, skipped_block
+from launcher.outputs.results.frame_assembly import Assembly, skipped_block
 from launcher.outputs.results.frames import FrameBlock
 
 # An area that still reports, but gives nothing for a frame, is waited for this long.

@@ -109,7 +109,8 @@ class Tracker:
 
     def _gather_warnings(self, block: FrameBlock) -> None:
         """Each text once, up to a limit."""
-        if block.assessments is None or MORE_WARNINGS in self._warnings:
+        is_over = MORE_WARNINGS in self._warnings or self._roster.job.has_other_rows
+        if block.assessments is None or is_over:
             return
         for frame in range(len(block.times)):
             self._warnings |= dict.fromkeys(block.assessments.warnings(frame))

@@ -2,51 +2,36 @@
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from agents.arrays import Flags, Floats
-from agents.messages.telemetry import Finished, matrix
+from agents.messages.telemetry import OUTLIER_FIELDS, TALLIES, Finished, matrix
+from launcher.outputs.results.frame_assessments import FrameAssessments
 from launcher.outputs.results.frames import FrameBlock, FrameStatus, Outliers
-from launcher.problems.parts import Part
-
-if TYPE_CHECKING:
-    from launcher.outputs.results.frame_assessments import FrameAssessments
-    from launcher.problems.grids.tracked import TrackedProblem
-
-TALLIES, OUTLIER_FIELDS = 4, 5
+from launcher.problems.grids.tracked import TrackedProblem
 
 
 @dataclass
 class Assembly:
-    tracked: "TrackedProblem"
+    tracked: TrackedProblem
     count: int
     parts: dict[int, Finished] = field(default_factory=dict)
 
     def add(self, finished: Finished) -> bool:
         """Take an area's part, unless it does not fit. One of the whole grid is never replaced."""
-        part = self.tracked.problem.parts.get(finished.id)
-        if (
-            part is None
-            or len(finished.x) != 8 * self.count * part.own
-            or len(finished.tallies) != 8 * self.count * TALLIES
-            or len(finished.outliers) % (8 * OUTLIER_FIELDS)
-            or not self._fits_tests(finished, part)
-        ):
+        if finished.id not in self.tracked.problem.parts or not self._fits(finished):
             return False
         if finished.id not in self.parts or self.parts[finished.id].absent:
             self.parts[finished.id] = finished
         return True
 
-    def _fits_tests(self, finished: Finished, part: Part) -> bool:
-        if finished.tested is None:
-            # An agent of the second release, which gave a voltage to buses that are normally dead.
-            return not self.tracked.normally_dead[part.columns[: part.own]].any()
-        is_whole = len(finished.dead) in (part.own, self.count * part.own)
-        return is_whole and finished.tested.fits(
-            self.count, part.own, len(self.tracked.meters_of[finished.id])
-        )
+    def _fits(self, finished: Finished) -> bool:
+        part, meters = self.tracked.problem.parts[finished.id], self.tracked.meters_of[finished.id]
+        # An agent of the second release gives a voltage to buses that are normally dead.
+        if finished.tested is None and self.tracked.normally_dead[part.columns[: part.own]].any():
+            return False
+        return finished.fits(self.count, part.own, len(meters))
 
     @property
     def awaited(self) -> set[int]:
@@ -68,51 +53,32 @@ class Assembly:
     ) -> FrameBlock:
         """The first frames: as many as there are `times`."""
         tracked, count = self.tracked, len(times)
-        problem = tracked.problem
-        x = np.full((count, len(problem.start)), np.nan)
-        steps, costs, missing = np.zeros((3, count))
-        failed, dead = np.ones(count, bool), np.zeros(x.shape, bool)
-        for area, finished in self.parts.items():
-            part = problem.parts[area]
-            tallies = matrix(finished.tallies, TALLIES)[:count]
-            own = matrix(finished.x, part.own)[:count]
-            x[:, part.columns[: part.own]] = np.where(tallies[:, :1] > 0, np.nan, own)
+        x = np.full((count, len(tracked.problem.start)), np.nan)
+        dead = np.zeros(x.shape, bool)
+        tallies = np.array([matrix(each.tallies, TALLIES)[:count] for each in self.parts.values()])
+        failures, steps, costs, missing = np.moveaxis(tallies, 2, 0)
+        for (area, finished), has_failed in zip(self.parts.items(), failures > 0, strict=True):
+            part = tracked.problem.parts[area]
+            own = part.columns[: part.own]
+            x[:, own] = np.where(has_failed[:, None], np.nan, matrix(finished.x, part.own)[:count])
             if finished.dead:
-                dead[:, part.columns[: part.own]] = np.frombuffer(finished.dead, bool).reshape(
-                    -1, part.own
-                )[:count]
-            failed &= tallies[:, 0] > 0
-            steps, costs = np.maximum(steps, tallies[:, 1]), costs + tallies[:, 2]
-            missing += tallies[:, 3]
+                dead[:, own] = np.frombuffer(finished.dead, bool).reshape(-1, part.own)[:count]
         is_whole = not self.awaited and not any(each.absent for each in self.parts.values())
-        if is_whole:
-            failed = self._failed_anywhere(count)
+        failed = failures.any(axis=0) if is_whole else failures.all(axis=0)
         x[failed] = np.nan
         gaps = tracked.has_gaps(x, dead) | (not is_whole)
         statuses: list[FrameStatus] = [
             "not_converged" if lost else "partial" if gap else "converged"
             for lost, gap in zip(failed.tolist(), gaps.tolist(), strict=True)
         ]
-        costs[failed] = np.nan
-        counts = steps.astype(np.int64), costs, missing.astype(np.int64)
+        costs = np.where(failed, np.nan, costs.sum(axis=0))
+        counts = steps.max(axis=0).astype(np.int64), costs, missing.sum(axis=0).astype(np.int64)
         points = tracked.points(x)
         points[failed] = np.nan
-        found = self._outliers(failed), self._assessments(x, failed, readings)
+        tested = {area: each.tested for area, each in self.parts.items() if each.tested}
+        assessments = FrameAssessments(tracked, tested, x, failed, readings) if tested else None
+        found = self._outliers(failed), assessments
         return FrameBlock(times, seconds, statuses, latencies_ms, *counts, points, *found)
-
-    def _assessments(
-        self, x: Floats, failed: Flags, readings: Floats | None
-    ) -> "FrameAssessments | None":
-        from launcher.outputs.results.frame_assessments import FrameAssessments
-
-        parts = {area: each.tested for area, each in self.parts.items() if each.tested}
-        if len(parts) < len(self.parts):
-            return None
-        return FrameAssessments(self.tracked, parts, x, failed, readings)
-
-    def _failed_anywhere(self, count: int) -> Flags:
-        flags = [matrix(each.tallies, TALLIES)[:count, 0] > 0 for each in self.parts.values()]
-        return np.asarray(np.any(flags, axis=0))
 
     def _outliers(self, failed: Flags) -> Outliers:
         found = [np.zeros((0, OUTLIER_FIELDS))]

@@ -1,4 +1,4 @@
-"""What the areas' bad-data tests found in a batch of frames, put together."""
+"""The σ values and warnings of a batch of frames, from what the areas' bad-data tests found."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -6,13 +6,14 @@ from functools import cached_property
 
 import numpy as np
 
-from agents.arrays import Flags, Floats, Ints, group
+from agents.arrays import Flags, Floats, Ints, group, marked
+from agents.equations.metering import LARGEST_VALUE
 from agents.messages.telemetry import Tested, matrix
+from launcher.inputs.meters.meter_table import is_position
 from launcher.problems.diagnosis.tables import voltage_sigmas
-from launcher.problems.grids.frame_warnings import FrameTest
+from launcher.problems.diagnosis.warnings import doubts, with_likely_cause
+from launcher.problems.fit import Judgement, weigh
 from launcher.problems.grids.tracked import TrackedProblem
-
-NO_PAIRS = np.zeros((0, 2), np.int64)
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,64 +40,57 @@ class FrameAssessments:
         return np.where(np.isnan(self.tracked.points(self.x)), np.nan, sigmas)
 
     def warnings(self, frame: int) -> list[str]:
-        if not self._has_our_rows:
-            return []
+        """Those that a snapshot of the frame's readings gets."""
+        template, subject = self.tracked.template, self.tracked.subject
         flags, rivals = (rows[places.get(frame, [])] for rows, places in self._findings)
-        scores = {} if self.failed[frame] else dict(flags[:, 1:].tolist())
-        scores = {int(self._rows[int(row)]): score for row, score in scores.items()}
-        pairs = (
-            np.unique(self._rows[rivals[:, 1:].astype(np.int64)], axis=0)
-            if len(rivals)
-            else NO_PAIRS
-        )
-        pairs = pairs[[one in scores and other not in scores for one, other in pairs.tolist()]]
-        test = FrameTest(not self.failed[frame], *self._chi_squares[frame], scores, pairs)
-        return self.tracked.warnings.of(test, *self._readings(frame))
+        flagged, pairs = self._in_model(flags[:, 1]), self._in_model(rivals[:, 1:])
+        count, (chi_square, freedom) = template.formulation.model.count, self._chi_squares[frame]
+        judgement = Judgement(marked(count, flagged))
+        if not self.failed[frame]:
+            spare = round(freedom) + int(judgement.outliers.sum())
+            judgement = weigh(judgement.outliers, spare, chi_square, count, subject.threshold)
+        pairs = pairs[judgement.outliers[pairs[:, 0]] & ~judgement.outliers[pairs[:, 1]]]
+        is_plain = not len(pairs) and template.is_one_meter[flagged].all()
+        if judgement.good and is_plain:
+            return []
+        metering, (readings, stand_ins) = self.tracked.whole_metering, self._readings(frame)
+        values, topology = readings[template.meters], metering.switching.topology(readings[None])
+        is_live = metering.is_live(topology)[0, : len(values)] & (np.abs(values) <= LARGEST_VALUE)
+        values[~is_live] = np.nan
+        judgement, warnings, _ = with_likely_cause(subject, values, judgement)
+        if is_plain or judgement.implausible or self.failed[frame]:
+            return list(warnings)
+        listed = np.append(template.meters, len(readings) + np.arange(subject.pseudo))
+        shares = metering.shares(stand_ins).among(np.ones(count, bool), listed)
+        by_row, busbars = dict(zip(flagged.tolist(), flags[:, 2], strict=True)), topology.busbars[0]
+        return [*warnings, *doubts(subject, shares, busbars, by_row, np.unique(pairs, axis=0))[1]]
 
     @cached_property
-    def _chi_squares(self) -> list[tuple[float, float, float]]:
-        parts = np.array([matrix(tested.chi_squares, 3) for tested in self.parts.values()])
-        return list(zip(*parts[:, :, :2].sum(axis=0).T, parts[:, :, 2].max(axis=0), strict=True))
+    def _chi_squares(self) -> Floats:
+        return np.asarray(sum(matrix(tested.chi_squares, 2) for tested in self.parts.values()))
 
     @cached_property
     def _findings(self) -> list[tuple[Floats, dict[int, Ints]]]:
-        """The flags and then the rivals, with the places of each frame's."""
-        parts, found = self.parts.values(), []
-        for data, width in (
-            (b"".join(t.flags for t in parts), 1),
-            (b"".join(t.rivals for t in parts), 2),
-        ):
-            rows = matrix(data, 3)
-            named = rows[:, 1 : 1 + width]
-            rows = rows[((named >= 0) & (named < len(self._rows))).all(axis=1)]
-            found.append((rows, group(rows[:, 0].astype(np.int64))))
-        return found
+        """The flags and then the rivals, each with the places of every frame's."""
+        flags = matrix(b"".join(tested.flags for tested in self.parts.values()), 3)
+        rivals = matrix(b"".join(tested.rivals for tested in self.parts.values()), 3)
+        return [(rows, group(rows[:, 0].astype(np.int64))) for rows in (flags, rivals)]
 
-    @cached_property
-    def _has_our_rows(self) -> bool:
-        """An earlier release's bundles may have more rows, which shifts their numbers."""
-        parts = self.tracked.problem.parts
-        firsts = dict(
-            zip(
-                parts,
-                np.cumsum([0, *(part.model.count or 0 for part in parts.values())]),
-                strict=False,
-            )
-        )
-        return all(tested.first_row == firsts[area] for area, tested in self.parts.items())
+    def _in_model(self, rows: Floats) -> Ints:
+        return self.tracked.problem.rows_by_area.take(rows.astype(np.int64), mode="clip")
 
-    @cached_property
-    def _rows(self) -> Ints:
-        return self.tracked.problem.rows_by_area
+    def _readings(self, frame: int) -> tuple[Floats, Floats]:
+        """Those that are known; and the same, with any value for those that are likely there.
 
-    def _readings(self, frame: int) -> tuple[Floats, Flags]:
-        count = len(self.tracked.meters)
+        In a live run, the monitor knows the readings only of the areas in which they fit badly.
+        """
         if self.readings is not None:
-            return self.readings[frame], np.ones(count, bool)
-        readings, is_known = np.full(count, np.nan), np.zeros(count, bool)
+            return self.readings[frame], self.readings[frame]
+        readings = np.full(len(self.tracked.meters), np.nan)
+        stand_ins = np.where(list(map(is_position, self.tracked.types)), np.nan, 1.0)
         for area, tested in self.parts.items():
             meters = self.tracked.meters_of[area]
-            for row in matrix(tested.misfits, 1 + len(meters)) if tested.misfits else ():
+            for row in matrix(tested.misfits, 1 + len(meters)):
                 if row[0] == frame:
-                    readings[meters], is_known[meters] = row[1:], True
-        return readings, is_known
+                    readings[meters] = stand_ins[meters] = row[1:]
+        return readings, stand_ins

@@ -2,14 +2,12 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal
 
 import numpy as np
 
 from agents.arrays import Flags, Floats, Ints
-
-if TYPE_CHECKING:
-    from launcher.outputs.results.frame_assessments import FrameAssessments
+from launcher.outputs.results.frame_assessments import FrameAssessments
 
 FrameStatus = Literal["converged", "partial", "not_converged", "skipped"]
 
@@ -47,7 +45,7 @@ class FrameBlock:
     # Frames × the rows of `estimate.csv` × (v_re, v_im).
     points: Floats
     outliers: Outliers
-    assessments: "FrameAssessments | None" = None
+    assessments: FrameAssessments | None = None
     # The times as a DataFrame or an iterable gave them.
     own_times: Sequence[Any] | None = None
 

@@ -63,8 +63,8 @@ class Result:
     status: Status
     reason: str
     algorithm: str
-    cost: float | None
-    initial_cost: float | None
+    cost: float | None = None
+    initial_cost: float | None = None
     wall_s: float
     solve_s: float | None  # in a simulation, virtual time
     rounds: int | None  # of a simulation
@@ -73,23 +73,23 @@ class Result:
     links: list[LinkResult]
     degraded_areas: list[int]
     unit: str
-    rounding_floor: float | None  # if it lies above the tolerance, and so ended the run
-    distance: float | None  # from the central optimum, if verified
-    error: float | None  # against the truth, if known; degraded areas aside
-    fit: str
+    rounding_floor: float | None = None  # if it lies above the tolerance, and so ended the run
+    distance: float | None = None  # from the central optimum, if verified
+    error: float | None = None  # against the truth, if known; degraded areas aside
+    fit: str = ""
     outliers: int | None
-    findings: Findings | None
-    islands: list[list[str]] | None  # of a partial result: the buses of each observable island
+    findings: Findings | None = None
+    islands: list[list[str]] | None = None  # of a partial result: the buses of each one
     warnings: list[str]
     frames: dict[str, int] | None = None  # of a tracked run: how many have each status
     # The rest is not in result.json.
     is_cut_short: bool = field(default=False, repr=False)  # frames were still to come
     x: Floats = field(repr=False)  # the solver's variables
     points: Floats = field(repr=False)  # a row for each bus (v_re, v_im), sensor or variable
-    estimate: Table = field(repr=False)  # the columns of estimate.csv
-    residuals: Table = field(repr=False)  # the columns of residuals.csv
-    tables: Mapping[str, Table] = field(repr=False)  # the further CSV files, by name
-    costs: Floats | None = field(repr=False)  # of a simulation: J by round, from round 0
+    estimate: Table = field(default_factory=dict, repr=False)  # the columns of estimate.csv
+    residuals: Table = field(default_factory=dict, repr=False)  # the columns of residuals.csv
+    tables: Mapping[str, Table] = field(default_factory=dict, repr=False)  # more CSV files, by name
+    costs: Floats | None = field(default=None, repr=False)  # of a simulation: J by round, from 0
     folder: Path | None = field(repr=False)
 
     @property
@@ -195,31 +195,17 @@ def conclude_tracking(
     rounds: int | None = None,
 ) -> Result:
     """The frames are in the run folder. `points` are those of the last one."""
-    job = roster.job
+    job, last = roster.job, tally.last_points
     nowhere = np.full(len(job.problem.start), np.nan)
     return Result(
         **_of_any_run(roster, verdict, {}, wall_s, ended_s, folder),
-        cost=None,
-        initial_cost=None,
-        rounding_floor=None,
-        distance=None,
-        error=None,
         rounds=rounds,
-        fit="",
         outliers=tally.outliers,
-        findings=None,
-        islands=None,
         warnings=[*tally.notes, *_unplayed_faults(job, ended_s)],
         frames=tally.counts,
         is_cut_short=tally.is_cut_short,
         x=nowhere,
-        points=job.problem.subject.points(nowhere)
-        if tally.last_points is None
-        else tally.last_points,
-        estimate={},
-        residuals={},
-        tables={},
-        costs=None,
+        points=job.problem.subject.points(nowhere) if last is None else last,
     )
 
 

@@ -72,13 +72,6 @@ def first_extra_row(grid: Grid) -> int:
     return 2 * grid.size + len(grid.ends.terminals)
 
 
-def _with_rows(grid: Grid, equations: Equations, rows: sparse.csr_array) -> tuple[Equations, Ints]:
-    """The equations with more extra rows, and the numbers of those rows as sources."""
-    first = first_extra_row(grid) + equations.extra_rows.shape[0]
-    extra = sparse.csr_array(sparse.vstack([equations.extra_rows, rows]))
-    return replace(equations, extra_rows=extra), first + np.arange(rows.shape[0])
-
-
 def assuming(
     equations: Equations, kinds: Ints, sites: Ints, sources: Ints, values: Floats, sigmas: Floats
 ) -> Equations:
@@ -121,9 +114,10 @@ def assuming_zero(
     sigma: float,
 ) -> Equations:
     """Add that both parts of each of these phasors are zero."""
-    equations, sources = _with_rows(grid, equations, phasors)
+    sources = first_extra_row(grid) + equations.extra_rows.shape[0] + np.arange(len(sites))
+    extra = sparse.csr_array(sparse.vstack([equations.extra_rows, phasors]))
     kinds, sigmas = np.tile(parts, len(sites)), np.full(len(sites), sigma)
-    return _with_zeros(equations, kinds, sites, sources, sigmas)
+    return _with_zeros(replace(equations, extra_rows=extra), kinds, sites, sources, sigmas)
 
 
 def _with_zeros(

@@ -60,6 +60,14 @@ class Template:
         return gates
 
     @cached_property
+    def is_one_meter(self) -> Flags:
+        """For each row, whether it is one reading in every frame."""
+        is_alone = self.rows.equations.metered
+        for pool in self.factors.pools:
+            is_alone[pool.readings] = False
+        return is_alone
+
+    @cached_property
     def row_nodes(self) -> Ints:
         """The node whose area has each row. Rows that switches add together are kept together."""
         rows, pools, nodes = self.rows, self.factors.pools, self.rows.equations.sites.copy()

@@ -19,7 +19,6 @@ from launcher.problems.compiler.area_rules import area_metering
 from launcher.problems.compiler.division import divide
 from launcher.problems.compiler.network import closed_network
 from launcher.problems.compiler.template import compile_template, usable
-from launcher.problems.grids.frame_warnings import FrameWarnings
 from launcher.problems.grids.snapshot import DIVERGED
 from launcher.problems.grids.subject import GridSubject
 from launcher.problems.grids.tracked import TrackedProblem
@@ -99,7 +98,7 @@ def assemble(
         meters_of={area: own for area, (own, _) in handed.items()},
         meterings={area: metering for area, (_, metering) in handed.items()},
         template=template,
-        warnings=FrameWarnings(template, subject, meters),
+        subject=subject,
         terminals=terminals,
         voltage_bases=bases,
     )

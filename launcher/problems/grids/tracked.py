@@ -12,8 +12,9 @@ from agents.equations.metering import Metering
 from launcher.files.errors import InputError
 from launcher.grid.model import DEAD, Grid, Meter
 from launcher.inputs.meters.meter_table import meter_error
+from launcher.problems.compiler.area_rules import whole_metering
 from launcher.problems.compiler.template import Template
-from launcher.problems.grids.frame_warnings import FrameWarnings
+from launcher.problems.grids.subject import GridSubject
 from launcher.problems.parts import Problem
 
 VOLTS, AMPERES = ("v_re", "v_im", "vm"), ("i_re", "i_im", "im")
@@ -30,7 +31,7 @@ class TrackedProblem:
     meters_of: Mapping[int, Ints]
     meterings: Mapping[int, Metering]
     template: Template
-    warnings: FrameWarnings
+    subject: GridSubject
     # The terminal at which each meter sits.
     terminals: Ints
     # Its per unit of voltage, in its bus's: √3 from phase to phase.
@@ -40,6 +41,10 @@ class TrackedProblem:
     def grid(self) -> Grid:
         """With every metered switch closed."""
         return self.template.rows.grid
+
+    @cached_property
+    def whole_metering(self) -> Metering:
+        return whole_metering(self.template)
 
     @cached_property
     def ids(self) -> list[str]:

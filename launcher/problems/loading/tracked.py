@@ -1,23 +1,20 @@
-"""From a loaded problem to one that can be tracked. A snapshot imports none of the machinery."""
-
-from __future__ import annotations
+"""From a loaded problem to one that can be tracked."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from agents.arrays import Floats
 from launcher.files.errors import InputError
 from launcher.grid.model import Grid, Meter
 from launcher.inputs.formats.detection import PGM, detect
 from launcher.inputs.meters.meter_ids import as_meters
+from launcher.inputs.meters.meter_table import read_meter_table
 from launcher.inputs.synthetic.synthetic_readings import synthesise
+from launcher.problems.grids.assembly import assemble
+from launcher.problems.grids.tracked import TrackedProblem
 from launcher.problems.parts import Problem
-
-if TYPE_CHECKING:
-    from launcher.problems.grids.tracked import TrackedProblem
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,8 +33,6 @@ class GridInputs:
 
     @cached_property
     def tracked(self) -> TrackedProblem:
-        from launcher.inputs.meters.meter_table import read_meter_table
-
         if self.path is not None:
             return self.with_meters(read_meter_table(self.path, self.text), self.path)
         if self.grid.meters:
@@ -45,8 +40,6 @@ class GridInputs:
         return self.with_meters(as_meters(self.grid, synthesise(self.grid, self.seed)[0]), None)
 
     def with_meters(self, meters: Sequence[Meter], path: Path | None) -> TrackedProblem:
-        from launcher.problems.grids.assembly import assemble
-
         return assemble(
             self.grid, meters, path, self.areas, self.seed, self.zero_injections, self.pseudo
         )
