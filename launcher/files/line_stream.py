@@ -37,10 +37,11 @@ class LineStream:
                 raise InputError(f"has a line longer than the limit of {limit}", self.path)
             in_quotes = '"' in rest and end < MAX_QUOTED_LENGTH and rest.count('"', 0, end) % 2
             if end and not in_quotes:
-                yield _composed(rest[:end])
+                # macOS may store an accent apart from its letter.
+                yield unicodedata.normalize("NFC", rest[:end])
                 rest = rest[end:]
         if rest:
-            yield _composed(rest.removesuffix("\n") + "\n")
+            yield unicodedata.normalize("NFC", rest.removesuffix("\n") + "\n")
 
     def _pieces(self) -> Iterator[bytes]:
         with reading(self.path), self.path.open("rb") as file:
@@ -53,8 +54,3 @@ class LineStream:
                     yield piece
             except (EOFError, zlib.error):
                 raise InputError("is a damaged or incomplete gzip file", self.path) from None
-
-
-def _composed(text: str) -> str:
-    """macOS may store an accent apart from its letter."""
-    return unicodedata.normalize("NFC", text)

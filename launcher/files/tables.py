@@ -15,11 +15,7 @@ import numpy as np
 
 from launcher.files.atomic import write_atomically
 from launcher.files.errors import InputError
-from launcher.files.numbers import (
-    PLAIN,
-    decimal_marks,
-    parse_number,
-)
+from launcher.files.numbers import PLAIN, decimal_marks, parse_number
 from launcher.files.text import listed, read_text, shown, suggestion
 
 # None is an empty cell.

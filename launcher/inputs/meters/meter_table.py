@@ -46,12 +46,11 @@ def read_meters(path: Path, text: str | None = None) -> tuple[list[Meter], list[
     for row in read_table(path, REQUIRED, ("value", *PLACE, *SCAN_COLUMNS), SYNONYMS, text):
         if is_switched_off(row):
             off.append(row.line)
-            continue
-        if (value := row.number("value")) is None:
+        elif (value := row.number("value")) is None:
             skipped.append(row.line)
-            continue
-        meters.append(_meter(row, value, sigma_of(row)))
-        used.append(row)
+        else:
+            meters.append(_meter(row, value, sigma_of(row)))
+            used.append(row)
     if off and not (meters or skipped):
         raise InputError("every meter is switched off by an infinite sigma", path)
     if not meters:

@@ -98,7 +98,8 @@ class _Finder:
         if is_status and (end := self._named_switch(meter, bus, far)) is not None:
             own = np.array([end])
             return [Position(place, True, int(self.controls.branches[end]), own, own)]
-        terminal = self._terminal(bus, meter.phase)
+        phases = self.directory.terminals[bus]
+        terminal = find_conductors(self.grid, bus, phases, meter.phase)[0] if meter.phase else None
         for branch in self._branches(meter, bus, far, terminal, is_status):
             ends = self.ends_of[branch]
             if not is_status:
@@ -122,10 +123,6 @@ class _Finder:
     def _is_to_itself(self, end: int) -> bool:
         """A shunt, or a line with both ends on one bus."""
         return len(set(self.buses[self._mates(end)])) == 1
-
-    def _terminal(self, bus: str, phase: str) -> int | None:
-        own = self.directory.terminals[bus]
-        return find_conductors(self.grid, bus, own, phase)[0] if phase else None
 
     def _branches(
         self, meter: Meter, bus: str, far: str, terminal: int | None, is_status: bool

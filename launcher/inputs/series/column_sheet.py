@@ -11,9 +11,8 @@ from agents.arrays import Floats
 from launcher.files.errors import InputError
 from launcher.files.text import shown
 from launcher.inputs.series.blocks import Block, frames_in_block
-from launcher.inputs.series.layout import SheetLayout
 from launcher.inputs.series.number_cells import BadNumberError, NumberCells
-from launcher.inputs.series.sheet import Sheet, column_named
+from launcher.inputs.series.sheet import Sheet, SheetLayout, column_named
 from launcher.inputs.series.times import time_text
 
 
@@ -51,7 +50,6 @@ class DataFrameSheet:
     """The times are a column, or else the index."""
 
     def __init__(self, table: Any) -> None:
-        self._original = table
         names = [str(name).strip() for name in table.columns]
         if table.index.nlevels > 1:
             table = table.reset_index()
@@ -81,9 +79,6 @@ class DataFrameSheet:
             return blocks
         times = (time for time, _ in groupby(column)) if layout.long else iter(column)
         return (replace(block, own_times=list(islice(times, len(block.times)))) for block in blocks)
-
-    def again(self) -> "DataFrameSheet":
-        return DataFrameSheet(self._original)
 
     def error(self, cause: str, line: int | None = None) -> InputError:
         return InputError(cause, f"the series, row {line}" if line else "the series")

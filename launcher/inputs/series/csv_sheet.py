@@ -1,8 +1,7 @@
 """A CSV file as a sheet."""
 
-import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from itertools import chain, repeat
 from pathlib import Path
@@ -26,33 +25,31 @@ from launcher.inputs.series.number_cells import BadNumberError, NumberCells
 from launcher.inputs.series.sheet import INDEX_HEADINGS, column_named
 from launcher.inputs.series.times import is_time
 
-DIGIT = re.compile(r"\d")
-
 
 class CsvSheet:
     def __init__(self, path: Path) -> None:
         self.path = path
         self._stream = LineStream(path)
         self._texts = iter(self._stream)
+        self._header_line, self.delimiter = 0, ","
+        self.header: list[str] = []
         lines: list[str] = []
-        found = None
         for text in self._texts:
+            seen = len(lines)
             lines += text[:-1].split("\n")
-            found = _find_header(lines)
-            if (found and found.sure) or len(lines) >= MAX_TITLE_LINES:
+            if self._find_header(lines, seen) or len(lines) >= MAX_TITLE_LINES:
                 break
-        if found is None:
+        if not self.header:
             if not "".join(lines).strip():
                 raise InputError("is empty; it needs a time column, and readings", path)
             raise InputError(
                 "has no header row with a column named time, between commas, semicolons or tabs",
                 path,
             )
-        self._header_line, self.delimiter, self.header = found.line, found.delimiter, found.cells
-        self.header_text = lines[found.line - 1]
-        self.headings = [cell_text(cell) for cell in found.cells]
+        self.header_text = lines[self._header_line - 1]
+        self.headings = [cell_text(cell) for cell in self.header]
         self.numbers = NumberCells(self.delimiter)
-        self._first_lines, self.share_read = lines[found.line :], self._stream.share_read
+        self._first_lines, self.share_read = lines[self._header_line :], self._stream.share_read
 
     def pages(self) -> Iterator["CsvPage"]:
         line, started = self._header_line + 1, False
@@ -67,11 +64,27 @@ class CsvSheet:
                 yield page
             line += len(lines)
 
-    def again(self) -> "CsvSheet | None":
-        return CsvSheet(self.path) if self.path.is_file() else None
-
     def error(self, cause: str, line: int | None = None) -> InputError:
         return InputError(cause, self.path, line or self._header_line)
+
+    def _find_header(self, lines: list[str], start: int) -> bool:
+        """Keep the fullest line with a time column, since a title may say "Date" too.
+
+        True once a row of data is found below it.
+        """
+        for number, line in enumerate(lines[start:MAX_TITLE_LINES], start + 1):
+            row = split_line(line, self.delimiter)
+            if self.header and len(row) == len(self.header) and is_time(row[0]):
+                return True
+            for delimiter in sorted(DELIMITERS, key=line.count, reverse=True):
+                cells = split_line(line, delimiter)
+                filled, best = _filled(cells), _filled(self.header)
+                named = filled >= max(best, 2) and "time" in map(column_named, cells)
+                indexed = best < filled >= len(cells) - 1 > 0 and folded(cells[0]) in INDEX_HEADINGS
+                if named or indexed:
+                    self._header_line, self.delimiter, self.header = number, delimiter, cells
+                    break
+        return False
 
     def _has_data(self, line: str) -> bool:
         return not line.startswith("#") and any(map(_is_data, split_line(line, self.delimiter)))
@@ -146,34 +159,6 @@ class CsvPage:
         return self._sheet.delimiter.join(self._plain_rows).split(self._sheet.delimiter)
 
 
-@dataclass(frozen=True)
-class _Header:
-    line: int
-    delimiter: str
-    cells: list[str]
-    # Whether a row of data was found below it.
-    sure: bool = False
-
-
-def _find_header(lines: Sequence[str]) -> _Header | None:
-    """The fullest line with a time column above the data. A title may say "Date" too."""
-    found = None
-    for number, line in enumerate(lines[:MAX_TITLE_LINES], 1):
-        if found:
-            row = split_line(line, found.delimiter)
-            if len(row) == len(found.cells) and is_time(row[0]):
-                return replace(found, sure=True)
-        for delimiter in sorted(DELIMITERS, key=line.count, reverse=True):
-            cells = split_line(line, delimiter)
-            filled, best = _filled(cells), _filled(found.cells) if found else 0
-            named = filled >= max(best, 2) and "time" in map(column_named, cells)
-            indexed = best < filled >= len(cells) - 1 > 0 and folded(cells[0]) in INDEX_HEADINGS
-            if named or indexed:
-                found = _Header(number, delimiter, cells)
-                break
-    return found
-
-
 def _filled(cells: list[str]) -> int:
     return sum(bool(cell.strip()) for cell in cells)
 
@@ -186,4 +171,4 @@ def _is_remark(row: list[str]) -> bool:
 
 
 def _is_data(cell: str) -> bool:
-    return bool(DIGIT.search(cell.strip()[:1])) or is_time(cell)
+    return cell.strip()[:1].isdecimal() or is_time(cell)

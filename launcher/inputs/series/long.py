@@ -1,6 +1,7 @@
 """The long shape: a row for each reading, which names its meter or describes it."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 from itertools import groupby
 from typing import Any
@@ -12,11 +13,10 @@ from launcher.files.names import WHOLE_NUMBER, name_key
 from launcher.files.tables import cell_text
 from launcher.files.text import shown
 from launcher.grid.model import Meter
-from launcher.inputs.meters.meter_ids import with_ids
+from launcher.inputs.meters.meter_ids import MeterPlaces, with_ids
 from launcher.inputs.series.blocks import Block, frames_in_block
-from launcher.inputs.series.layout import DESCRIPTION, SheetLayout
-from launcher.inputs.series.meter_places import MeterPlaces
-from launcher.inputs.series.sheet import Page, Sheet
+from launcher.inputs.series.sheet import DESCRIPTION, Page, Sheet, SheetLayout
+from launcher.inputs.series.times import Clock
 
 # The cells of a row that say which meter it is: its id, or else its description.
 Key = str | tuple[str, ...]
@@ -24,13 +24,12 @@ MAX_METERS = 1_000_000
 
 
 def long_blocks(
-    sheet: Sheet, layout: SheetLayout, meters: MeterPlaces, notes: list[str]
+    sheet: Sheet, layout: SheetLayout, meters: MeterPlaces, clock: Clock
 ) -> Iterator[Block]:
-    clock, frames = layout.clock(sheet, notes), _Frames(sheet, layout, meters)
-    known: dict[Key, int] = {}
+    frames = _Frames(sheet, layout, meters)
     last_text = None
     for page in sheet.pages():
-        places = _places(sheet, layout, page, meters, known)
+        places = frames.places(page)
         values, start = page.numbers([layout.long["value"]])[:, 0], 0
         for text, rows in groupby(layout.times(page)):
             cut = slice(start, start := start + len(list(rows)))
@@ -54,7 +53,8 @@ class _Frames:
     """The frames that have not been given yet. More rows may come for the last."""
 
     def __init__(self, sheet: Sheet, layout: SheetLayout, meters: MeterPlaces) -> None:
-        self._sheet, self._layout, self._ids = sheet, layout, meters.ids
+        self._sheet, self._layout, self._meters = sheet, layout, meters
+        self._known: dict[Key, int] = {}
         self._frames: list[tuple[str, float, Floats]] = []  # time, seconds and readings
         self._given = np.zeros(len(meters.ids), bool)
         self._count = 0
@@ -63,10 +63,24 @@ class _Frames:
     def finished(self) -> int:
         return max(len(self._frames) - 1, 0)
 
+    def places(self, page: Page) -> Ints:
+        """Of each row's meter, in the meter table."""
+        keys, known = _keys(self._layout, page), self._known
+        with suppress(KeyError):
+            return np.fromiter(map(known.__getitem__, keys), np.int64, len(keys))
+        for line, key in zip(page.lines, keys, strict=True):
+            if key not in known:
+                name = cell_text(key) if isinstance(key, str) else _meter(self._layout, key).id
+                try:
+                    known[key] = self._meters.find(name)
+                except ValueError as error:
+                    raise self._sheet.error(str(error), line) from None
+        return np.array([known[key] for key in keys])
+
     def begin(self, time: str, seconds: float) -> None:
         if not self._frames or self._frames[-1][1] != seconds:
-            self._frames.append((time, seconds, np.full(len(self._ids), np.nan)))
-            self._given, self._count = np.zeros(len(self._ids), bool), 0
+            self._frames.append((time, seconds, np.full(len(self._meters.ids), np.nan)))
+            self._given, self._count = np.zeros(len(self._meters.ids), bool), 0
 
     def add(self, places: Ints, values: Floats, page: Page, first_row: int) -> None:
         before, (time, _, readings) = self._given.copy(), self._frames[-1]
@@ -77,7 +91,7 @@ class _Frames:
             return
         for row, place in enumerate(places, first_row):
             if before[place]:
-                cause = f"{shown(self._ids[place])} has a second reading at {shown(time)}"
+                cause = f"{shown(self._meters.ids[place])} has a second reading at {shown(time)}"
                 hint = "" if "id" in self._layout.long else "; an id column tells two meters apart"
                 raise self._sheet.error(cause + hint, page.lines[row])
             before[place] = True
@@ -90,14 +104,13 @@ class _Frames:
 
 def _keys(layout: SheetLayout, page: Page) -> list[Key]:
     """A row with an empty id goes by its description, as in a meter table."""
-    described = [page.texts(layout.long[name]) for name in DESCRIPTION if name in layout.long]
+    columns = [page.texts(layout.long[name]) for name in DESCRIPTION if name in layout.long]
+    described = zip(*columns, strict=True)
     if "id" not in layout.long:
-        return list(zip(*described, strict=True))
+        return list(described)
     ids: list[Key] = list(page.texts(layout.long["id"]))
     if {"type", "bus"} <= layout.long.keys() and "" in ids:
-        return [
-            name or cells for name, cells in zip(ids, zip(*described, strict=True), strict=True)
-        ]
+        return [name or cells for name, cells in zip(ids, described, strict=True)]
     return ids
 
 
@@ -107,24 +120,6 @@ def _meter(layout: SheetLayout, cells: tuple[str, ...]) -> Meter:
     # pandas writes 3.0 in a column that has gaps.
     words |= {name: name_key(text) for name, text in words.items() if WHOLE_NUMBER.fullmatch(text)}
     return with_ids([Meter(value=0.0, sigma=np.nan, **words)])[0]
-
-
-def _places(
-    sheet: Sheet, layout: SheetLayout, page: Page, meters: MeterPlaces, known: dict[Key, int]
-) -> Ints:
-    keys = _keys(layout, page)
-    try:
-        return np.fromiter(map(known.__getitem__, keys), np.int64, len(keys))
-    except KeyError:
-        pass
-    for line, key in zip(page.lines, keys, strict=True):
-        if key not in known:
-            name = cell_text(key) if isinstance(key, str) else _meter(layout, key).id
-            try:
-                known[key] = meters.find(name)
-            except ValueError as error:
-                raise sheet.error(str(error), line) from None
-    return np.array([known[key] for key in keys])
 
 
 def described_meters(sheet: Sheet, layout: SheetLayout) -> list[Meter]:

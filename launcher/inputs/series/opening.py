@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from itertools import chain
 from pathlib import Path
@@ -12,17 +12,18 @@ import numpy as np
 
 from agents.arrays import Floats
 from launcher.files.errors import InputError
+from launcher.files.tables import cell_text
 from launcher.files.text import first_bytes, shown
 from launcher.grid.model import Meter
+from launcher.inputs.meters.meter_ids import MeterPlaces
 from launcher.inputs.series.blocks import Block, Series, frames_in_block
 from launcher.inputs.series.column_sheet import DataFrameSheet
 from launcher.inputs.series.csv_sheet import CsvSheet
-from launcher.inputs.series.layout import layout_of
 from launcher.inputs.series.long import described_meters, long_blocks
-from launcher.inputs.series.meter_places import MeterPlaces
 from launcher.inputs.series.pairs import pair_blocks
 from launcher.inputs.series.parquet_sheet import ParquetSheet, is_parquet
-from launcher.inputs.series.sheet import Sheet
+from launcher.inputs.series.sheet import Sheet, SheetLayout, layout_of
+from launcher.inputs.series.times import Clock
 from launcher.inputs.series.wide import wide_blocks
 
 # A mark or the padding of UTF-16 may come first. No table begins so.
@@ -43,7 +44,11 @@ def open_series(series: Any, ids: Sequence[str]) -> Series:
         pairs = series.items() if isinstance(series, dict) else series
         return Series(pair_blocks(pairs, meters, notes), notes=notes)
     layout = layout_of(sheet, meters)
-    blocks = (long_blocks if layout.long else wide_blocks)(sheet, layout, meters, notes)
+    clock = Clock(notes, lambda: _all_times(series, layout))
+    if layout.long:
+        blocks = long_blocks(sheet, layout, meters, clock)
+    else:
+        blocks = wide_blocks(sheet, layout, meters, clock, notes)
     if isinstance(sheet, DataFrameSheet):
         blocks = sheet.with_own_times(blocks, layout)
     if (first := next(blocks, None)) is None:
@@ -62,10 +67,8 @@ def open_for(series: Any, meters: Sequence[Meter]) -> Series:
 
 
 def meters_in(series: Any) -> list[Meter] | None:
-    """The meters of a long series that describes its own. A pipe cannot be read twice for them."""
-    if isinstance(series, str | os.PathLike) and not Path(series).expanduser().is_file():
-        return None
-    if (sheet := _sheet(series)) is None:
+    """The meters of a long series that describes its own."""
+    if (sheet := _spare_sheet(series)) is None:
         return None
     layout = layout_of(sheet)
     if not {"type", "bus", "sigma"} <= layout.long.keys():
@@ -73,20 +76,32 @@ def meters_in(series: Any) -> list[Meter] | None:
     return described_meters(sheet, layout) or None
 
 
+def _path(series: Any) -> Path | None:
+    return Path(series).expanduser() if isinstance(series, str | os.PathLike) else None
+
+
 def _sheet(series: Any) -> Sheet | None:
-    if isinstance(series, str | os.PathLike):
-        path = Path(series).expanduser()
+    if path := _path(series):
         return ParquetSheet(path) if is_parquet(path) else CsvSheet(path)
     # By its methods, so that pandas need not be installed.
     return DataFrameSheet(series) if hasattr(series, "itertuples") else None
 
 
+def _spare_sheet(series: Any) -> Sheet | None:
+    """For a second reading, which a pipe does not allow."""
+    return None if (path := _path(series)) and not path.is_file() else _sheet(series)
+
+
+def _all_times(series: Any, layout: SheetLayout) -> Iterator[str]:
+    if sheet := _spare_sheet(series):
+        for page in sheet.pages():
+            yield from map(cell_text, dict.fromkeys(layout.times(page)))
+
+
 def batch_path(series: Any) -> Path | None:
     """The file, if the series is one and holds JSON."""
-    if not isinstance(series, str | os.PathLike):
-        return None
-    path = Path(series).expanduser()
-    return path if JSON_START.match(first_bytes(path, 1024)) else None
+    path = _path(series)
+    return path if path and JSON_START.match(first_bytes(path, 1024)) else None
 
 
 def batch_series(readings: Floats) -> Series:

@@ -8,11 +8,10 @@ import numpy as np
 from agents.arrays import Floats
 from launcher.files.errors import InputError
 from launcher.files.text import shown
+from launcher.inputs.meters.meter_ids import MeterPlaces
 from launcher.inputs.series.blocks import Block
-from launcher.inputs.series.clock import Clock
-from launcher.inputs.series.meter_places import MeterPlaces
 from launcher.inputs.series.number_cells import BadNumberError, NumberCells
-from launcher.inputs.series.times import time_text
+from launcher.inputs.series.times import Clock, time_text
 
 
 def pair_blocks(pairs: Iterable[Any], meters: MeterPlaces, notes: list[str]) -> Iterator[Block]:

@@ -52,9 +52,6 @@ class ParquetSheet:
                         self.share_read = done / self._file.metadata.num_rows
                         yield ColumnPage(self, lines, columns)
 
-    def again(self) -> "ParquetSheet":
-        return ParquetSheet(self._path)
-
     def error(self, cause: str, line: int | None = None) -> InputError:
         return InputError(cause, f"{self._path}, row {line}" if line else self._path)
 

@@ -9,6 +9,7 @@ from datetime import UTC, date, datetime, time, timedelta, timezone, tzinfo
 import numpy as np
 
 from launcher.files.numbers import PLAIN
+from launcher.files.text import shown
 
 # In English, then where German, French, Spanish, Italian or Dutch begin otherwise.
 MONTHS = (
@@ -26,38 +27,27 @@ MONTHS = (
     "dec dez déc dic",
 )
 MONTH_NUMBERS = {name: number for number, names in enumerate(MONTHS, 1) for name in names.split()}
-ZONE_HOURS = {
-    "Z": 0,
-    "UTC": 0,
-    "GMT": 0,
-    "WET": 0,
-    "WEST": 1,
-    "BST": 1,
-    "CET": 1,
-    "CEST": 2,
-    "MEZ": 1,
-    "MESZ": 2,
-    "EET": 2,
-    "EEST": 3,
-    "MSK": 3,
-    "JST": 9,
-    "KST": 9,
-    "AWST": 8,
-    "ACST": 9.5,
-    "ACDT": 10.5,
-    "AEST": 10,
-    "AEDT": 11,
-    "NZST": 12,
-    "NZDT": 13,
-    "EST": -5,
-    "EDT": -4,
-    "CST": -6,
-    "CDT": -5,
-    "MST": -7,
-    "MDT": -6,
-    "PST": -8,
-    "PDT": -7,
+# The names of each offset from UTC, in hours.
+ZONES = {
+    -8: "PST",
+    -7: "MST PDT",
+    -6: "CST MDT",
+    -5: "EST CDT",
+    -4: "EDT",
+    0: "Z UTC GMT WET",
+    1: "WEST BST CET MEZ",
+    2: "CEST MESZ EET",
+    3: "EEST MSK",
+    8: "AWST",
+    9: "JST KST",
+    9.5: "ACST",
+    10: "AEST",
+    10.5: "ACDT",
+    11: "AEDT",
+    12: "NZST",
+    13: "NZDT",
 }
+ZONE_HOURS = {name: hours for hours, names in ZONES.items() for name in names.split()}
 CLOCK = re.compile(
     r"(?<!\d)(?P<hour>\d\d?)"
     r"(?::(?P<minute>\d\d)(?::(?P<second>\d\d(?:[.,]\d+)?))?|(?= ?[ap]\.?m\b))"
@@ -68,10 +58,82 @@ OFFSET = re.compile(r"(?:UTC|GMT)? ?([+-])(\d\d?)(?::?(\d\d))?(?: ?[\[(]?[A-Za-z
 DURATION = re.compile(r"(?:(\d+) days?,? )?(\d+):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))?")
 WEEKDAY = re.compile(r"\b(mon|tue|wed|thu|fri|sat|sun)[a-z]*\b", re.IGNORECASE)
 NOT_A_TIME = "is not a time; write it as 2026-01-31 13:45:00, or as a number of seconds"
+# The clocks go back once a year at most.
+LEAST_S_BETWEEN_CHANGES = 30 * 86400
 
 
 class AmbiguousDateError(ValueError):
     """The day and the month could be either way round."""
+
+
+class Clock:
+    """The times of one series, which must all be of one kind and run forwards."""
+
+    def __init__(self, notes: list[str], all_times: Callable[[], Iterable[str]] = tuple) -> None:
+        """`all_times` reads the series again, to tell 01/02 from 02/01."""
+        self._notes, self._all_times = notes, all_times
+        self._day_first: bool | None = None
+        self._text, self._kind, self._seconds = "", "", -math.inf
+        self._moment: datetime | float = 0.0
+        self._shift_s, self._changed_s = 0.0, -math.inf
+
+    def seconds(self, text: str, may_repeat: bool = False) -> float:
+        """The next time. The ValueError for a bad one is a whole message."""
+        if not text:
+            raise ValueError("the time is empty")
+        try:
+            moment = parse_time(text, lambda: self._is_day_first(text))
+        except ValueError as error:
+            raise ValueError(f"the time {shown(text)} {error}") from None
+        kind, seconds = self._measured(moment)
+        if self._kind not in ("", kind):
+            before = f"{shown(self._text)} before it {self._kind}"
+            raise ValueError(f"the time {shown(text)} {kind}, but {before}; write all alike")
+        if seconds < self._seconds or (seconds == self._seconds and not may_repeat):
+            seconds += self._step_back_s(text, moment, seconds)
+        self._text, self._kind, self._seconds, self._moment = text, kind, seconds, moment
+        return seconds
+
+    def _measured(self, moment: datetime | float) -> tuple[str, float]:
+        if not isinstance(moment, datetime):
+            return "has no date", moment
+        if moment.tzinfo is None:
+            return "has a date with no time zone", _unix_seconds(moment) + self._shift_s
+        # In a named zone, an hour that comes twice is the second once the first has passed.
+        first_s, second_s = _unix_seconds(moment), _unix_seconds(moment.replace(fold=1))
+        return "has a time zone", first_s if first_s > self._seconds else second_s
+
+    def _step_back_s(self, text: str, moment: datetime | float, seconds: float) -> float:
+        """The hour that local time repeats when summer time ends. No other step back is allowed."""
+        last, span_s = self._moment, 0.0
+        may_change = seconds - self._changed_s > LEAST_S_BETWEEN_CHANGES
+        if isinstance(moment, datetime) and isinstance(last, datetime) and may_change:
+            span_s = 0 if moment.tzinfo else _repeated_span_s(last, moment)
+        if seconds + span_s <= self._seconds:
+            if seconds == self._seconds:
+                raise ValueError(f"the time {shown(text)} is repeated; give each time one row")
+            raise ValueError(
+                f"time runs backwards, from {shown(self._text)} to {shown(text)}; sort the series"
+                " by time"
+            )
+        self._notes.append(
+            f"The series goes back to {shown(text)}, taken for the end of summer time."
+        )
+        self._shift_s += span_s
+        self._changed_s = seconds
+        return span_s
+
+    def _is_day_first(self, text: str) -> bool:
+        if self._day_first is None:
+            self._day_first = shows_day_first([text])
+        if self._day_first is None:
+            self._day_first = shows_day_first(self._all_times())
+        if self._day_first is None:
+            raise AmbiguousDateError(
+                "is ambiguous: the day or the month could come first, and no other date in the"
+                " series shows which; write dates as 2026-01-31"
+            )
+        return self._day_first
 
 
 def time_text(value: object) -> str:
@@ -126,7 +188,7 @@ def shows_day_first(texts: Iterable[str]) -> bool | None:
     return None
 
 
-def repeated_span_s(earlier: datetime, later: datetime) -> float:
+def _repeated_span_s(earlier: datetime, later: datetime) -> float:
     """How far some country's clocks went back, if both local times then came twice. Else 0."""
     for name in sorted(zoneinfo.available_timezones()):
         zone = zoneinfo.ZoneInfo(name)
@@ -201,6 +263,6 @@ def _full_year(digits: str) -> int:
     return int(digits) if len(digits) == 4 else 1969 + (int(digits) - 69) % 100
 
 
-def unix_seconds(moment: datetime) -> float:
+def _unix_seconds(moment: datetime) -> float:
     """A time with no zone is taken for UTC, so that this machine's own zone has no say."""
     return (moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp()

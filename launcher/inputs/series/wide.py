@@ -5,21 +5,20 @@ from itertools import chain
 
 import numpy as np
 
-from agents.arrays import Floats
 from launcher.files.numbers import MISSING
 from launcher.files.tables import cell_text, folded
 from launcher.files.text import listed, shown
+from launcher.inputs.meters.meter_ids import MeterPlaces
 from launcher.inputs.series.blocks import Block, frames_in_block
-from launcher.inputs.series.layout import SheetLayout
-from launcher.inputs.series.meter_places import MeterPlaces
 from launcher.inputs.series.number_cells import WORDS
-from launcher.inputs.series.sheet import INDEX_HEADINGS, Page, Sheet, column_named
+from launcher.inputs.series.sheet import INDEX_HEADINGS, Page, Sheet, SheetLayout, column_named
+from launcher.inputs.series.times import Clock
 
 UNNAMED = -1
 
 
 def wide_blocks(
-    sheet: Sheet, layout: SheetLayout, meters: MeterPlaces, notes: list[str]
+    sheet: Sheet, layout: SheetLayout, meters: MeterPlaces, clock: Clock, notes: list[str]
 ) -> Iterator[Block]:
     pages = sheet.pages()
     if (first := next(pages, None)) is None:
@@ -33,7 +32,7 @@ def wide_blocks(
     sources[list(places.values())] = np.arange(len(places))
     in_order = list(places.values()) == list(range(len(meters.ids)))
     unnamed = np.array(list(places.values())) == UNNAMED
-    clock, most = layout.clock(sheet, notes), frames_in_block(len(meters.ids))
+    most = frames_in_block(len(meters.ids))
     for page in chain([first], pages):
         times, seconds = list(map(cell_text, layout.times(page))), []
         for line, time in zip(page.lines, times, strict=True):
@@ -42,7 +41,8 @@ def wide_blocks(
             except ValueError as error:
                 raise sheet.error(str(error), line) from None
         values = page.numbers(list(places))
-        _refuse_strays(sheet, page, values[:, unnamed])
+        if len(strays := np.flatnonzero(~np.isnan(values[:, unnamed]).all(axis=1))):
+            raise sheet.error("a number stands in a column that has no name", page.lines[strays[0]])
         for start in range(0, len(times), most):
             cut = slice(start, start + most)
             readings = values[cut]
@@ -84,9 +84,3 @@ def _holds_remarks(page: Page, column: int) -> bool:
     """Whether it has words, and nothing that could be a reading."""
     texts = {text.strip().casefold() for text in page.texts(column)} - MISSING
     return bool(texts) and all(text[0].isalpha() and text not in WORDS for text in texts)
-
-
-def _refuse_strays(sheet: Sheet, page: Page, unnamed: Floats) -> None:
-    rows = np.flatnonzero(~np.isnan(unnamed).all(axis=1))
-    if len(rows):
-        raise sheet.error("a number stands in a column that has no name", page.lines[rows[0]])
