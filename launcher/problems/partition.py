@@ -6,8 +6,8 @@ areas as its weight deserves, which keeps the count exact. On a machine for whic
 wheel, a spectral cut takes its place.
 """
 
-import heapq
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Self
 
 import numpy as np
@@ -48,12 +48,14 @@ def partition(
     clusters = _stiff_clusters(size, edges, count, stiffness)
     graph = _Graph.of(np.bincount(clusters), clusters[edges])
     if graph.pieces().max() >= count:
-        graph = _Graph.of(graph.weights, np.vstack([clusters[edges], _bridges(graph)]))
+        # Made-up edges chain the islands together.
+        _, firsts = np.unique(graph.pieces(), return_index=True)
+        graph = _Graph.of(graph.weights, np.vstack([clusters[edges], list(pairwise(firsts))]))
     random = np.random.default_rng(seed % 2**64)
     areas = np.empty(graph.size, np.int64)
     islands = list(group(graph.pieces()).values())
     first = 0
-    for island, share in zip(islands, _shares(graph, islands, count), strict=True):
+    for island, share in zip(islands, _shares(graph, islands, count).tolist(), strict=True):
         part = graph.within(island)
         areas[island] = first + _rebalance(part, _divide(part, share, random), random)
         first += share
@@ -115,41 +117,27 @@ def _stiff_clusters(size: int, edges: Ints, count: int, stiffness: Floats | None
     return np.unique(clusters, return_inverse=True)[1]
 
 
-def _bridges(graph: _Graph) -> Ints:
-    """Made-up edges that chain the islands together."""
-    _, firsts = np.unique(graph.pieces(), return_index=True)
-    return np.column_stack([firsts[:-1], firsts[1:]])
-
-
-def _shares(graph: _Graph, islands: list[Ints], count: int) -> list[int]:
+def _shares(graph: _Graph, islands: list[Ints], count: int) -> Ints:
     """One area for each island, and each further one to the island whose areas are largest."""
-    weights = [float(graph.weights[island].sum()) for island in islands]
-    shares = [1] * len(islands)
-    queue = [(-weight, index) for index, weight in enumerate(weights) if len(islands[index]) > 1]
-    heapq.heapify(queue)
+    weights = np.array([graph.weights[island].sum() for island in islands])
+    sizes = np.array([len(island) for island in islands])
+    shares = np.ones(len(islands), np.int64)
     for _ in range(count - len(islands)):
-        _, index = heapq.heappop(queue)
-        shares[index] += 1
-        if shares[index] < len(islands[index]):
-            heapq.heappush(queue, (-weights[index] / shares[index], index))
+        shares[np.argmax(np.where(shares < sizes, weights / shares, 0))] += 1
     return shares
 
 
 def _divide(graph: _Graph, count: int, random: np.random.Generator) -> Ints:
     """Areas 0 to count − 1 of a connected graph."""
     areas = np.zeros(graph.size, np.int64)
-    pending = [(graph, np.arange(graph.size), 0, count)]
+    pending = [(np.arange(graph.size), 0, count)]
     while pending:
-        part, nodes, first, share = pending.pop()
-        if share in (1, part.size):
-            areas[nodes] = first + np.arange(part.size) % share
+        nodes, first, share = pending.pop()
+        if share in (1, len(nodes)):
+            areas[nodes] = first + np.arange(len(nodes)) % share
             continue
-        side, taken = _bisect(part, share, random)
-        for half, start, number in (side, first, taken), (~side, first + taken, share - taken):
-            if number == 1:
-                areas[nodes[half]] = start
-            else:
-                pending.append((part.within(np.flatnonzero(half)), nodes[half], start, number))
+        side, taken = _bisect(graph if share == count else graph.within(nodes), share, random)
+        pending += [(nodes[side], first, taken), (nodes[~side], first + taken, share - taken)]
     return areas
 
 
