@@ -118,7 +118,7 @@ def build_grid(
         admittance=admittance,
         references=nodes[reference_buses],
         start_angles=start_angles,
-        solve=partial(solve_buses, admittance, buses, nodes, reference_buses, start_angles, path),
+        solve=partial(solve_buses, buses, reference_buses),
         path=path,
         controls=_controls(name, base_mva, buses, branches, path),
     )
@@ -195,15 +195,9 @@ def _circuits(pairs: Ints) -> list[str]:
     return circuits
 
 
-def solve_buses(
-    admittance: sparse.csr_array,
-    buses: Buses,
-    nodes: Ints,
-    reference_buses: Ints,
-    start_angles: Floats,
-    path: Path | None,
-) -> Complexes:
-    size, live = len(start_angles), nodes != DEAD
+def solve_buses(buses: Buses, reference_buses: Ints, grid: Grid) -> Complexes:
+    size, nodes = grid.size, grid.terminals.nodes
+    live = nodes != DEAD
     powers, saved = np.zeros(size, complex), np.ones(size, complex)
     np.add.at(powers, nodes[live], buses.injections[live])
     # Of merged buses, the one with the most say gives the voltage.
@@ -211,15 +205,15 @@ def solve_buses(
         saved[nodes[chosen]] = buses.voltages[chosen]
     slack = np.isin(np.arange(size), np.union1d(nodes[buses.slack], nodes[reference_buses]))
     held = np.isin(np.arange(size), nodes[buses.held])
-    flat = np.where(slack, saved, np.where(held, np.abs(saved), 1) * np.exp(1j * start_angles))
+    flat = np.where(slack, saved, np.where(held, np.abs(saved), 1) * np.exp(1j * grid.start_angles))
     solutions = []
     for start in (saved, flat):
-        voltages = solve_power_flow(admittance, powers, start, slack, held)
+        voltages = solve_power_flow(grid.admittance, powers, start, slack, held)
         if voltages is not None:
             solutions.append(voltages)
             # A start that lacks a transformer's shift can lead to a collapsed solution.
             if np.abs(voltages).min() > 0.5:
                 break
     if not solutions:
-        raise InputError(NO_SOLUTION, path)
+        raise InputError(NO_SOLUTION, grid.path)
     return max(solutions, key=lambda voltages: np.abs(voltages).min())

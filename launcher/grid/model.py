@@ -16,9 +16,11 @@ from scipy.sparse.csgraph import breadth_first_order, connected_components
 from scipy.sparse.linalg import splu
 
 from agents.arrays import Complexes, Flags, Floats, Ints
-from launcher.grid.wiring import Wiring
 
 DEAD = -1
+# In place of a group of nodes: this one is in none.
+UNGROUPED = -1
+LOW_BELOW_PU = 0.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,6 +71,22 @@ class BranchEnds:
     def couplers(self) -> Flags:
         """The ends of closed switches, and of lines with no impedance."""
         return np.asarray(self.in_service & (np.diff(self.currents.indptr) == 0))
+
+
+@dataclass(frozen=True, eq=False)
+class Wiring:
+    """How current returns at each node: by a neutral, by the other phases, or by the earth."""
+
+    # Near 0 V with no load: a neutral, a shield wire, or a phase that is shorted to the earth.
+    low: Flags
+    # The neutral of the node's bus, or GROUND if it has no such conductor.
+    neutrals: Ints
+    # Nodes whose injections add up to zero, because no load or source there touches the earth.
+    loops: Ints
+    # Nodes that metal joins, and that no part of the network holds to the earth.
+    sections: Ints
+    # In a section that no load or source holds to the earth either, such as one behind a delta.
+    floating: Flags
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,7 +154,7 @@ class Grid:
     # transformer shifts and the ±120° of phases. See `no_load_angles`.
     start_angles: Floats
     # Gives each node's voltage from a power flow, or raises InputError. Called only on need.
-    solve: Callable[[], Complexes]
+    solve: Callable[["Grid"], Complexes]
     # Nodes whose voltage is given, not estimated.
     known: Mapping[int, complex] = field(default_factory=dict)
     # The file's own measurement table, used when the user gives no other.
@@ -165,7 +183,7 @@ class Grid:
     @cached_property
     def state(self) -> Complexes:
         """The power-flow voltages."""
-        return self.solve()
+        return self.solve(self)
 
     @cached_property
     def links(self) -> tuple[Ints, Floats]:
@@ -252,9 +270,8 @@ def no_load_angles(
 
 def _along_a_tree(angles: Floats, pairs: Ints, shifts: Floats, references: Ints) -> Floats:
     lags: dict[tuple[int, int], float] = {}
-    for (first, second), shift in zip(
-        pairs[shifts != 0].tolist(), shifts[shifts != 0], strict=True
-    ):
+    shifted = shifts != 0
+    for (first, second), shift in zip(pairs[shifted].tolist(), shifts[shifted], strict=True):
         lags[first, second], lags[second, first] = shift, -shift
     result = angles.tolist()
     for parent, child in spanning_tree(len(angles), pairs, references).tolist():

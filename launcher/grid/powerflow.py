@@ -89,3 +89,14 @@ def node_solver(
     block = admittance[nodes][:, nodes]
     leaks = sparse.diags_array(leak + leak_share * np.abs(block.diagonal()))
     return splu(sparse.csc_array(block + leaks, dtype=complex)).solve
+
+
+def filled_in(
+    admittance: sparse.csr_array, given: Ints, voltages: Complexes, *leak: float
+) -> Complexes:
+    """Each node's voltage, when no current is injected at any but those whose voltage is given."""
+    result = np.zeros(admittance.shape[0], np.complex128)
+    result[given] = voltages
+    if len(free := np.setdiff1d(np.arange(len(result)), given)):
+        result[free] = node_solver(admittance, free, *leak)(-np.asarray(admittance @ result)[free])
+    return result

@@ -7,8 +7,8 @@ from datetime import datetime
 
 import numpy as np
 
-from launcher.grid.moving_loads import moving_voltages
 from launcher.inputs.formats.detection import load_grid
+from launcher.inputs.synthetic.moving_readings import moving_voltages
 from tests.deploy.plans import running, telemetry
 from tests.support import REFERENCE, read_csv
 

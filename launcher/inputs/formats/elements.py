@@ -17,15 +17,7 @@ from agents.arrays import Complexes, Flags, Floats, Ints
 from launcher.files.errors import InputError
 from launcher.grid.case import NO_IMPEDANCE, Buses, live_nodes, solve_buses
 from launcher.grid.controls import SPACER, opened
-from launcher.grid.model import (
-    DEAD,
-    BranchEnds,
-    Controls,
-    Grid,
-    components,
-    no_load_angles,
-    summed,
-)
+from launcher.grid.model import DEAD, BranchEnds, Controls, Grid, components, no_load_angles, summed
 
 
 @dataclass(frozen=True, slots=True)
@@ -115,24 +107,22 @@ def assemble(
     shunts, live = np.zeros(nodes.max() + 1, complex), nodes != DEAD
     np.add.at(shunts, nodes[live], buses.shunts.repeat(phases)[live])
     branches = summed(ends.currents, nodes[ends.terminals], len(shunts))
-    admittance = sparse.csr_array(branches + sparse.diags_array(shunts))
     angles = _angles_of(_start_angles(buses, elements, bus_nodes, reference_buses), phases)
     build = partial(
         assemble, name, base_mva, buses, path=path, phases=phases, power_flow=power_flow
     )
-    grid = Grid(
+    return Grid(
         name=name,
         base_mva=base_mva / phases,
         terminals=buses.terminals(nodes, phases),
         ends=ends,
-        admittance=admittance,
+        admittance=sparse.csr_array(branches + sparse.diags_array(shunts)),
         references=_phases_of(bus_nodes[reference_buses], phases),
         start_angles=angles,
-        solve=partial(solve_buses, admittance, buses, nodes, reference_buses, angles, path),
+        solve=power_flow or partial(solve_buses, buses, reference_buses),
         path=path,
         controls=_controls(buses, elements, phases, build),
     )
-    return grid if power_flow is None else replace(grid, solve=partial(power_flow, grid))
 
 
 def _controls(
@@ -213,9 +203,8 @@ def _ends(elements: Sequence[Element], nodes: Ints, phases: int) -> BranchEnds:
         buses = [port.bus for port in element.ports]
         own = [len(near) + k for k, port in enumerate(element.ports) if port.closed]
         if len(set(buses)) == 3:
-            thirds |= dict(
-                enumerate(_phases_of(np.take(buses, [2, 2, 1]), phases).tolist(), len(circuits))
-            )
+            others = _phases_of(np.take(buses, [2, 2, 1]), phases).tolist()
+            thirds.update(enumerate(others, len(circuits)))
         near += buses
         far += map(element.far_bus, range(len(buses)))
         circuits += [element.circuit_at(k) for k in range(len(buses)) for _ in range(phases)]

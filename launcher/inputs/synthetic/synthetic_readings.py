@@ -4,10 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from agents.arrays import Flags, Floats, Ints, group
+from agents.arrays import Flags, Ints, group
 from agents.models.phasor import GROUND
-from launcher.grid.model import DEAD, Grid, spanning_tree
-from launcher.grid.wiring import UNGROUPED, Wiring
+from launcher.grid.model import DEAD, UNGROUPED, Grid, Wiring, spanning_tree
 from launcher.inputs.meters.readings import AT_BUS, VOLTAGES, Kind, Readings, true_values
 
 # What a metered bus reads: its voltage, and its injection.
@@ -58,17 +57,10 @@ def _place_meters(grid: Grid, kind: str, coverage: float, random: np.random.Gene
     metered[list(grid.known)] = False
     terminals = np.flatnonzero((nodes != DEAD) & metered[nodes])
     voltages, injections = METERS[kind]
-    sets = [(one, terminals, np.full(len(terminals), AT_BUS)) for one in voltages + injections]
-    sets += [(one, grid.ends.terminals[ends], ends) for one in injections]
-    kinds = np.concatenate([np.full(len(sites), one) for one, sites, _ in sets])
-    blank: Floats = np.zeros(len(kinds))
-    return Readings(
-        kinds=kinds,
-        terminals=np.concatenate([sites for _, sites, _ in sets]),
-        ends=np.concatenate([flows for _, _, flows in sets]),
-        values=blank,
-        sigmas=blank,
-    )
+    sets = [np.broadcast_arrays(one, terminals, AT_BUS) for one in voltages + injections]
+    sets += [np.broadcast_arrays(one, grid.ends.terminals[ends], ends) for one in injections]
+    kinds, sites, flows = np.hstack(sets)
+    return Readings(kinds, sites, flows, values=np.zeros(len(kinds)), sigmas=np.zeros(len(kinds)))
 
 
 def between_conductors(grid: Grid, wiring: Wiring, places: Readings) -> Readings:

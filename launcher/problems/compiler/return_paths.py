@@ -9,8 +9,7 @@ from scipy import sparse
 
 from agents.arrays import Complexes, Ints, group, marked
 from agents.models.phasor import GROUND
-from launcher.grid.model import DEAD, Grid
-from launcher.grid.wiring import UNGROUPED, Wiring
+from launcher.grid.model import DEAD, UNGROUPED, Grid, Wiring
 from launcher.inputs.meters.readings import POWERS, Kind
 from launcher.problems.compiler.equations import (
     Equations,

@@ -19,7 +19,7 @@ from agents.equations.variables import (
     Earthing,
 )
 from agents.models.phasor import GROUND
-from launcher.grid.wiring import LOW_BELOW_PU
+from launcher.grid.model import LOW_BELOW_PU
 from launcher.inputs.meters.readings import AT_BUS, POWERS, VOLTAGES, WHOLE_BUS, Kind, Readings
 from launcher.problems.compiler.coefficients import loop_nodes
 from launcher.problems.compiler.rows import CandidateRows, busy_nodes, low_nodes

@@ -11,7 +11,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from agents.arrays import Complexes, Flags, Floats, marked
+from agents.arrays import Complexes, Floats, marked
 from launcher.grid.case import Buses
 from launcher.inputs.formats.cgmes.equipment import BASE_MVA, Conversion
 from launcher.inputs.formats.elements import Element, islands_of, joined_to_nothing
@@ -35,7 +35,6 @@ def read_buses(conversion: Conversion, elements: Sequence[Element], shunts: Comp
     _run_power_flow(conversion)
     injections, ranks = np.zeros(count, complex), np.zeros(count)
     busy, held = np.zeros((2, count), bool)
-    voltages = _voltages(conversion)
     for table, (sign, *columns) in INJECTORS.items():
         for row in conversion.rows(table):
             if not (port := conversion.ports(row.Index)[0]).closed:
@@ -59,16 +58,20 @@ def read_buses(conversion: Conversion, elements: Sequence[Element], shunts: Comp
     ]
     ranks[np.isin(conversion.topology.labels, references)] = IS_REFERENCE
     usable = ~joined_to_nothing(count, elements)
-    slack = _slack(
-        elements, ranks * usable, np.abs(injections), voltages, _stored_angles(conversion)
-    )
+    ranks *= usable
+    # The best bus of each island is its slack bus, unless the island has no source.
+    islands, order = islands_of(count, elements), np.lexsort([-np.abs(injections), -ranks])
+    best = order[np.unique(islands[order], return_index=True)[1]]
+    # Each island is turned so that this bus has its stored angle.
+    voltages = _voltages(conversion)
+    turns = _stored_angles(conversion)[best] - np.angle(voltages[best])
     return Buses(
         labels=conversion.topology.labels,
         injections=np.asarray(injections / BASE_MVA, np.complex128),
         shunts=shunts,
-        voltages=voltages,
+        voltages=voltages * np.exp(1j * np.where(np.isfinite(turns), turns, 0))[islands],
         passive=~busy,
-        slack=slack,
+        slack=marked(count, best) & (ranks > 0),
         held=held & usable,
         base_kv=conversion.bases_kv,
     )
@@ -104,24 +107,8 @@ def _voltages(conversion: Conversion) -> Complexes:
     return np.where(np.abs(voltages) > 0.1, voltages, 1)
 
 
-def _stored_angles(conversion: Conversion) -> dict[int, float]:
+def _stored_angles(conversion: Conversion) -> Floats:
+    """NaN where the model has none."""
     voltages = conversion.model.of_kind("SvVoltage").values()
     stored = {one["TopologicalNode"]: float(one["angle"] or "nan") for one in voltages}
-    angles = np.radians([stored.get(label, np.nan) for label in conversion.topology.labels])
-    return {bus: angle for bus, angle in enumerate(angles.tolist()) if math.isfinite(angle)}
-
-
-def _slack(
-    elements: Sequence[Element],
-    ranks: Floats,
-    sizes: Floats,
-    voltages: Complexes,
-    angles: dict[int, float],
-) -> Flags:
-    """Choose one bus in each island that has a source, and turn the island to its stored angle."""
-    islands = islands_of(len(ranks), elements)
-    order = np.lexsort([-sizes, -ranks])
-    best = order[np.unique(islands[order], return_index=True)[1]]
-    turns = [angles[bus] - cmath.phase(voltages[bus]) if bus in angles else 0 for bus in best]
-    voltages *= np.exp(1j * np.array(turns))[islands]
-    return marked(len(ranks), best) & (ranks > 0)
+    return np.radians([stored.get(label, np.nan) for label in conversion.topology.labels])

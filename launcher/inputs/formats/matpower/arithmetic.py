@@ -13,18 +13,8 @@ from launcher.inputs.formats.matpower.tokens import Tokens
 MAX_NUMBERS = 200_000_000  # in all the results that a file works out
 MAX_MATRIX = 30_000_000
 MAX_DEPTH = 40
-FUNCTIONS: dict[str, Callable[[Floats], Floats]] = {
-    "abs": np.abs,
-    "sqrt": np.sqrt,
-    "exp": np.exp,
-    "log": np.log,
-    "sin": np.sin,
-    "cos": np.cos,
-    "tan": np.tan,
-    "asin": np.arcsin,
-    "acos": np.arccos,
-    "atan": np.arctan,
-}
+# numpy has these under the same names.
+FUNCTIONS = "abs", "sqrt", "exp", "log", "sin", "cos", "tan", "asin", "acos", "atan"
 CONSTANTS = {
     "pi": np.pi,
     "Inf": np.inf,
@@ -104,32 +94,32 @@ class Values:
 
     def _begins_a_cell(self) -> bool:
         """In a table, `1 -2` and `a (1)` are two cells each, but `1 - 2` is one."""
-        token = self.tokens.next
-        touches = not self.tokens.code[token.end : token.end + 1].isspace()
-        return self._open[-1:] == ["["] and token.after_space and (touches or token.text == "(")
+        tokens = self.tokens
+        touches = not tokens.code[tokens.end : tokens.end + 1].isspace()
+        return self._open[-1:] == ["["] and tokens.after_space and (touches or tokens.next == "(")
 
     def _sum(self) -> Floats:
         value = self._product()
-        while self.tokens.next.text in ("+", "-") and not self._begins_a_cell():
-            value = self._apply(value, self.tokens.take().text, self._product())
+        while self.tokens.next in ("+", "-") and not self._begins_a_cell():
+            value = self._apply(value, self.tokens.take(), self._product())
         return value
 
     def _product(self) -> Floats:
         value = self._signed(self._power)
-        while self.tokens.next.text in ("*", "/", ".*", "./"):
-            value = self._apply(value, self.tokens.take().text, self._signed(self._power))
+        while self.tokens.next in ("*", "/", ".*", "./"):
+            value = self._apply(value, self.tokens.take(), self._signed(self._power))
         return value
 
     def _signed(self, read: Callable[[], Floats]) -> Floats:
         negative = False
-        while self.tokens.next.text in ("+", "-"):
-            negative ^= self.tokens.take().text == "-"
+        while self.tokens.next in ("+", "-"):
+            negative ^= self.tokens.take() == "-"
         return self.counted(-read()) if negative else read()
 
     def _power(self) -> Floats:
         value = self._operand()
-        while self.tokens.next.text in ("^", ".^"):
-            value = self._apply(value, self.tokens.take().text, self._signed(self._operand))
+        while self.tokens.next in ("^", ".^"):
+            value = self._apply(value, self.tokens.take(), self._signed(self._operand))
         return value
 
     def _apply(self, left: Floats, operator: str, right: Floats) -> Floats:
@@ -143,11 +133,11 @@ class Values:
 
     def _operand(self) -> Floats:
         tokens = self.tokens
-        if tokens.next.kind == "number":
-            return np.full((1, 1), float(tokens.take().text.lower().replace("d", "e")))
-        if tokens.next.kind == "name":
-            return self._named(tokens.take().text)
-        if tokens.next.text == "[":
+        if tokens.kind == "number":
+            return np.full((1, 1), float(tokens.take().lower().replace("d", "e")))
+        if tokens.kind == "name":
+            return self._named(tokens.take())
+        if tokens.next == "[":
             return self._table()
         return self._bracketed()
 
@@ -164,8 +154,8 @@ class Values:
         if name in CONSTANTS and name not in self.variables:
             return np.full((1, 1), CONSTANTS[name])
         if name in FUNCTIONS and name not in self.variables:
-            return self.counted(FUNCTIONS[name](self._bracketed()))
-        if self.tokens.next.text == "(" and not self._begins_a_cell():
+            return self.counted(getattr(np, name)(self._bracketed()))
+        if self.tokens.next == "(" and not self._begins_a_cell():
             return self.variable(name)[self.indices(name)]
         return self.variable(name)
 
@@ -190,12 +180,12 @@ class Values:
 
     def _row(self) -> Floats:
         cells = []
-        while self.tokens.next.text not in (";", "\n", "]"):
+        while self.tokens.next not in (";", "\n", "]"):
             if (cell := self._within("[")).size:
                 cells.append(cell)
-            if not (self.tokens.accept(",") or self.tokens.next.after_space):
+            if not (self.tokens.accept(",") or self.tokens.after_space):
                 break
-        if self.tokens.next.text not in (";", "\n", "]"):
+        if self.tokens.next not in (";", "\n", "]"):
             raise self.tokens.unexpected()
         if len({len(cell) for cell in cells}) > 1:
             raise self.tokens.error("the parts of the row differ in height")
@@ -204,7 +194,7 @@ class Values:
 
     def _plain_table(self) -> Floats | None:
         """A table of bare numbers, at speed. Anything else is left to the general reader."""
-        plain = PLAIN_TABLE.match(self.tokens.code, self.tokens.next.end)
+        plain = PLAIN_TABLE.match(self.tokens.code, self.tokens.end)
         if plain is None:
             return None
         numbered = [

@@ -69,7 +69,7 @@ class _Script:
     def read(self) -> None:
         tokens = self.tokens
         self._skip_separators()
-        if header := HEADER.match(tokens.code, tokens.next.start):
+        if header := HEADER.match(tokens.code, tokens.start):
             # The first version of the format returns the tables one by one.
             self.prefix = f"{header[1]}." if header[1] else ""
             tokens.move_to(header.end())
@@ -88,14 +88,14 @@ class _Script:
         """Whether a statement follows."""
         while self.tokens.accept(*SEPARATORS):
             pass
-        return bool(self.tokens.next.text)
+        return bool(self.tokens.next)
 
     def _statement(self) -> None:
         tokens = self.tokens
         if tokens.accept("if"):
             self._choose_a_branch()
             return
-        if self.open_ifs and tokens.next.text in ("else", "elseif", "end"):
+        if self.open_ifs and tokens.next in ("else", "elseif", "end"):
             while self._skip_branch() != "end":
                 pass
             self.open_ifs -= 1
@@ -104,18 +104,18 @@ class _Script:
                 self._define(columns)
         elif tokens.accept("["):
             self._name_columns()
-        elif tokens.next.kind == "name":
-            self._assign(tokens.take().text)
+        elif tokens.kind == "name":
+            self._assign(tokens.take())
         else:
             raise tokens.unexpected()
-        if tokens.next.text not in (*SEPARATORS, ""):
+        if tokens.next not in (*SEPARATORS, ""):
             raise tokens.unexpected()
 
     def _choose_a_branch(self) -> None:
         word = "elseif"
         while word == "elseif":
             condition = self.values.expression()
-            if self.tokens.next.text not in SEPARATORS:
+            if self.tokens.next not in SEPARATORS:
                 raise self.tokens.unexpected()
             word = "else" if condition.size and condition.all() else self._skip_branch()
         self.open_ifs += word == "else"
@@ -123,7 +123,7 @@ class _Script:
     def _skip_branch(self) -> str:
         """Pass over statements that do not run, and give the word that ends them."""
         blocks = brackets = 0
-        while word := self.tokens.take().text:
+        while word := self.tokens.take():
             brackets += (word in ("(", "[", "{")) - (word in (")", "]", "}"))
             if not brackets and not blocks and word in ("else", "elseif", "end"):
                 return word
@@ -133,12 +133,12 @@ class _Script:
 
     def _name_columns(self) -> None:
         tokens, names = self.tokens, []
-        while tokens.next.kind == "name" or tokens.next.text == "~":
-            names.append(tokens.take().text)
+        while tokens.kind == "name" or tokens.next == "~":
+            names.append(tokens.take())
             tokens.accept(",")
         tokens.expect("]")
         tokens.expect("=")
-        columns = COLUMNS.get(tokens.next.text)
+        columns = COLUMNS.get(tokens.next)
         if columns is None or len(names) > len(columns):
             raise tokens.unexpected()
         tokens.take()
@@ -149,7 +149,7 @@ class _Script:
 
     def _assign(self, name: str) -> None:
         tokens = self.tokens
-        if tokens.next.text == "(" and name in self.variables:
+        if tokens.next == "(" and name in self.variables:
             self._assign_part(name)
             return
         if not tokens.accept("="):
@@ -165,7 +165,7 @@ class _Script:
 
     def _skip_text(self) -> bool:
         """Pass over a string or a list of names, on which the network does not depend."""
-        if cells := CELL_ARRAY.match(self.tokens.code, self.tokens.next.start):
+        if cells := CELL_ARRAY.match(self.tokens.code, self.tokens.start):
             self.tokens.move_to(cells.end())
         return bool(cells) or self.tokens.accept('""')
 

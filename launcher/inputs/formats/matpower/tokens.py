@@ -1,9 +1,7 @@
 """The words of a MATLAB file, read on demand so that a large table can be taken in one piece."""
 
 import re
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Literal
 
 from launcher.files.errors import InputError
 from launcher.files.text import shown
@@ -24,17 +22,9 @@ TOKEN = re.compile(
 )
 
 
-@dataclass(frozen=True, slots=True)
-class Token:
-    kind: Literal["number", "name", "mark"]
-    # Empty at the end of the file. Every string is `""`.
-    text: str
-    start: int
-    end: int
-    after_space: bool
-
-
 class Tokens:
+    """`next` is the next token's text: empty at the end of the file, and `""` for any string."""
+
     def __init__(self, text: str, path: Path) -> None:
         self.path = path
         # Text that was copied from a web page has no-break spaces.
@@ -46,23 +36,21 @@ class Tokens:
 
     def move_to(self, position: int) -> None:
         match = TOKEN.match(self.code, position)
-        assert match is not None  # The last choice matches anything.
-        kind: Literal["number", "name", "mark"] = (
-            "number" if match["number"] else "name" if match["name"] else "mark"
-        )
-        start = match.start(kind)
-        self.next = Token(kind, match[kind], start, match.end(), start > position)
+        assert match and match.lastgroup  # The last choice matches anything.
+        self.kind, self.next = match.lastgroup, match[match.lastgroup]
+        self.start, self.end = match.span(self.kind)
+        self.after_space = self.start > position
 
-    def take(self) -> Token:
+    def take(self) -> str:
         token = self.next
         self._taken += 1
         if self._taken > MAX_TOKENS:
             raise self.unknown(f"the file has over {MAX_TOKENS} words outside plain tables")
-        self.move_to(token.end)
+        self.move_to(self.end)
         return token
 
     def accept(self, *texts: str) -> bool:
-        if found := self.next.text in texts:
+        if found := self.next in texts:
             self.take()
         return found
 
@@ -73,7 +61,7 @@ class Tokens:
     @property
     def line(self) -> int:
         """The line of the next token."""
-        (position, line), start = self._counted, self.next.start
+        (position, line), start = self._counted, self.start
         line += self.code.count("\n", position, start) + self.code.count(CONTINUED, position, start)
         self._counted = start, line
         return line
@@ -83,7 +71,7 @@ class Tokens:
 
     def unexpected(self) -> InputError:
         ends = {"": "the end of the file", "\n": "the end of the line", '""': "text"}
-        found = ends.get(self.next.text) or shown(self.next.text)
+        found = ends.get(self.next) or shown(self.next)
         return self.unknown(f"did not expect {found}")
 
     def unknown(self, cause: str) -> InputError:

@@ -25,23 +25,16 @@ from launcher.files.errors import InputError
 from launcher.files.extras import require_extra
 from launcher.files.text import listed
 from launcher.grid.model import DEAD, Controls, Grid, Terminals, components, summed
-from launcher.grid.powerflow import node_solver
+from launcher.grid.powerflow import filled_in
 from launcher.inputs.formats.opendss import engine
 from launcher.inputs.formats.opendss.conductors import find_wiring
 from launcher.inputs.formats.opendss.engine import Changes, Circuit, CktElement
-from launcher.inputs.formats.opendss.network import (
-    PHASE_BASE_MVA,
-    branch_ends,
-    closed_ends,
-    conductor_currents,
-    list_ends,
-    places_of,
-    winding_taps,
-    with_controls,
-)
+from launcher.inputs.formats.opendss.network import PHASE_BASE_MVA, Network, list_ends, places_of
 
 PHASES = {1: "a", 2: "b", 3: "c"}
 DEAD_BELOW_PU = 1e-6
+# A slight leak to the ground centres a delta winding that would otherwise float.
+LEAK = 1e-6, 1e-13
 REGULATED = "Taps and capacitors are taken where OpenDSS's controls leave them."
 
 
@@ -50,7 +43,7 @@ def read_opendss(path: Path) -> Grid:
     state = model.volts(model.circuit) / model.bases
     grid = model.grid(model.network, model.bases, np.abs(state) > DEAD_BELOW_PU)
     return replace(
-        grid, solve=lambda: state[grid.terminals.nodes != DEAD], controls=model.controls(grid)
+        grid, solve=lambda _: state[grid.terminals.nodes != DEAD], controls=model.controls(grid)
     )
 
 
@@ -69,9 +62,9 @@ class _Model:
         self.index = {name: terminal for terminal, name in enumerate(self.names)}
         self.bases = _voltage_bases(circuit, path)
         self.injectors = [element for element in circuit.elements if not len(element.siemens)]
-        self.network = [element for element in circuit.elements if len(element.siemens)]
-        self.network += [element for element in circuit.disabled if self._has_its_buses(element)]
-        self.ends = list_ends(self.network, self.index)
+        passive = [element for element in circuit.elements if len(element.siemens)]
+        passive += [element for element in circuit.disabled if self._has_its_buses(element)]
+        self.network = Network(passive, list_ends(passive, self.index))
         self.source_buses = [e.buses[0] for e in self.injectors if e.name.startswith("vsource.")]
 
     def _has_its_buses(self, element: CktElement) -> bool:
@@ -84,8 +77,8 @@ class _Model:
         }
         return np.array([buses[bus][conductor] for bus, conductor in self.names])
 
-    def grid(self, network: list[CktElement], bases: Floats, energised: Flags) -> Grid:
-        currents, places = conductor_currents(network, self.index, bases)
+    def grid(self, network: Network, bases: Floats, energised: Flags) -> Grid:
+        currents, places = network.conductor_currents(self.index, bases)
         admittance = summed(currents, places, len(bases))
         pieces = _pieces(admittance)
         live = np.flatnonzero(np.isin(pieces, pieces[energised]))
@@ -107,31 +100,33 @@ class _Model:
         live_nodes = {self.names[terminal]: node for node, terminal in enumerate(live.tolist())}
         references = _references(self.source_buses, [bus for bus, _ in live_nodes], admittance)
         filed = (self.volts(self.circuit) / bases)[live]
-        unloaded = _unloaded(admittance, references, filed[references])
+        # The voltages with no load carry every winding's shift and every phase's turn.
+        unloaded = filled_in(admittance, references, filed[references], *LEAK)
         base_ohms = bases[live] ** 2 / (PHASE_BASE_MVA * 1e6)
-        wired = [e for e in network if any(compress(e.conductors, e.closed))] + self.injectors
+        wired = [e for e in network.elements if any(compress(e.conductors, e.closed))]
         return Grid(
             name=self.path.stem,
             base_mva=PHASE_BASE_MVA,
             terminals=terminals,
-            ends=branch_ends(network, self.ends, currents[:, live], nodes),
+            ends=network.branch_ends(currents[:, live], nodes),
             admittance=admittance,
             references=references,
             start_angles=np.angle(unloaded),
             start_magnitudes=np.abs(unloaded),
-            solve=lambda: self._power_flow(network)[live] / bases[live],
+            solve=lambda _: self._power_flow(network)[live] / bases[live],
             notes=(*self.circuit.notes, *[REGULATED] * self.circuit.regulated),
             path=self.path,
-            wiring=find_wiring(wired, live_nodes, admittance, unloaded, base_ohms),
+            wiring=find_wiring(wired + self.injectors, live_nodes, admittance, unloaded, base_ohms),
         )
 
-    def _power_flow(self, network: list[CktElement]) -> Complexes:
-        changed = [new for new, old in zip(network, self.network, strict=True) if new is not old]
+    def _power_flow(self, network: Network) -> Complexes:
+        pairs = zip(network.elements, self.network.elements, strict=True)
+        changed = [new for new, old in pairs if new is not old]
         return self.volts(_run_engine(self.path, Changes(changed)) if changed else self.circuit)
 
     @cached_property
     def _all_closed(self) -> Circuit:
-        opened = [element for element in self.network if not all(element.closed)]
+        opened = [element for element in self.network.elements if not all(element.closed)]
         closed = [structs.replace(e, closed=[True] * len(e.closed)) for e in opened]
         return _run_engine(self.path, Changes(closed, solve=False))
 
@@ -143,10 +138,10 @@ class _Model:
         # What loads alone feed in the file is taken to stay live.
         others = np.delete(np.unique(pieces, return_index=True)[1], pieces[nodes])
         sources = live[np.concatenate([nodes, others])]
-        filed = closed_ends(self.network, self.ends)
+        filed = self.network.closed_ends()
 
         def rebuild(closed: Flags, taps: Floats, apart: Flags) -> Grid:
-            network = with_controls(self.network, self.ends, closed, taps, lambda: self._all_closed)
+            network = self.network.edited(closed, taps, lambda: self._all_closed)
             bases = self.bases.copy()
             # OpenDSS gives a dead bus the first base in its list, whatever the bus's level.
             if (closed & ~filed).any():
@@ -156,9 +151,9 @@ class _Model:
             return self.grid(network, bases, marked(len(bases), sources))
 
         return Controls(
-            branches=np.array([end.element for end in self.ends], np.int64),
+            branches=np.array([end.element for end in self.network.ends], np.int64),
             closed=filed,
-            taps=winding_taps(self.network, self.ends),
+            taps=self.network.winding_taps(),
             ideal=np.zeros(len(filed), bool),
             sources=sources,
             angles=np.angle(self.volts(self.circuit)[sources]),
@@ -215,15 +210,3 @@ def _references(sources: Sequence[str], buses: Sequence[str], admittance: sparse
     island_of = dict(zip(buses, islands.tolist(), strict=True))
     chosen = {island_of[bus]: bus for bus in reversed([*sources, *buses]) if bus in island_of}
     return np.flatnonzero(np.isin(buses, list(chosen.values())))
-
-
-def _unloaded(admittance: sparse.csr_array, references: Ints, voltages: Complexes) -> Complexes:
-    """The voltages with no load, which carry every winding's shift and every phase's turn."""
-    result = np.zeros(admittance.shape[0], np.complex128)
-    result[references] = voltages
-    free = np.setdiff1d(np.arange(len(result)), references)
-    if len(free):
-        # A slight leak to the ground centres a delta winding that would otherwise float.
-        solve = node_solver(admittance, free, 1e-6, 1e-13)
-        result[free] = solve(-np.asarray(admittance @ result)[free])
-    return result

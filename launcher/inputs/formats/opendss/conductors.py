@@ -6,10 +6,9 @@ from itertools import pairwise
 import numpy as np
 from scipy import sparse
 
-from agents.arrays import Complexes, Flags, Floats, Ints
+from agents.arrays import Complexes, Flags, Floats, Ints, group
 from agents.models.phasor import GROUND
-from launcher.grid.model import components
-from launcher.grid.wiring import LOW_BELOW_PU, UNGROUPED, Wiring
+from launcher.grid.model import LOW_BELOW_PU, UNGROUPED, Wiring, components
 from launcher.inputs.formats.opendss.engine import CktElement
 from launcher.inputs.formats.opendss.network import Index, places_of
 
@@ -49,11 +48,9 @@ def _loops(injectors: Sequence[list[int]], buses: Ints, neutrals: Ints, low: Fla
     size = len(buses)
     pairs = [pair for own in injectors for pair in pairwise(own)]
     bare = np.setdiff1d(np.flatnonzero(~low), [node for own in injectors for node in own])
-    phases: dict[int, list[int]] = {}
-    for node in np.flatnonzero(~low).tolist():
-        phases.setdefault(buses[node], []).append(node)
+    nodes_at = group(buses)
     for node in bare.tolist():
-        mates = [mate for mate in phases[buses[node]] if mate != node]
+        mates = [mate for mate in nodes_at[buses[node]].tolist() if mate != node and not low[mate]]
         pairs += [(node, mate) for mate in (neutrals[node] == GROUND and mates) or [neutrals[node]]]
     # GROUND wraps round to an extra node at the end.
     groups = components(size + 1, np.array(pairs, np.int64) % (size + 1))

@@ -6,13 +6,12 @@ backslashes and any letter case.
 """
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from launcher.files.errors import InputError
 from launcher.files.text import read_text, shown
-from launcher.inputs.formats.opendss.tokens import Parameter, tokenise
 
 MAX_DEPTH = 30
 MODEL_COMMANDS = frozenset(
@@ -43,6 +42,21 @@ OUTPUT_OPTIONS = frozenset({"datapath", "casename", "editor", "showexport", "sho
 FILE_PROPERTIES = "csvfile", "pqcsvfile", "sngfile", "dblfile"
 ARRAY_FILES = "file", "sngfile", "dblfile"
 UNREADABLE = "\N{REPLACEMENT CHARACTER}"
+# A quotation may be left open, and a comment may begin anywhere outside one.
+WORD = r""""[^"]*"?|'[^']*'?|\([^)]*\)?|\[[^\]]*\]?|\{[^}]*\}?|(?:[^ \t,=!/]|/(?!/))*"""
+PARAMETER = re.compile(rf"[ \t]*(?:(?P<name>(?>{WORD}))[ \t]*=[ \t]*)?(?P<value>{WORD})[ \t]*,?")
+CLOSING = {'"': '"', "'": "'", "(": ")", "[": "]", "{": "}"}
+VARIABLE = re.compile(r"@[^.^]+")
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """`name=value`, or a value alone, with no quotation marks and with its variable filled in."""
+
+    name: str
+    value: str
+    # As it stands in the script, with the comma after it.
+    text: str
 
 
 @dataclass(frozen=True)
@@ -194,3 +208,24 @@ def _in_full(word: str, names: Sequence[str]) -> str | None:
     if word in names:
         return word
     return next((name for name in names if word and name.startswith(word)), None)
+
+
+def tokenise(line: str, variables: Mapping[str, str]) -> list[Parameter]:
+    """The parameters up to any comment, split as the engine's own parser splits them."""
+    tokens, place = [], 0
+    while (match := PARAMETER.match(line, place)) and match[0].strip(" \t"):
+        value = _filled_in(_unquoted(match["value"]), variables)
+        tokens.append(Parameter(_unquoted(match["name"] or "").lower(), value, match[0]))
+        place = match.end()
+    return tokens
+
+
+def _unquoted(word: str) -> str:
+    closing = CLOSING.get(word[:1])
+    return word if closing is None else word[1:].removesuffix(closing).strip()
+
+
+def _filled_in(value: str, variables: Mapping[str, str]) -> str:
+    """A variable's name runs to the first dot, as in `@stem.dss`."""
+    match = VARIABLE.match(value)
+    return variables.get(match[0].lower(), match[0]) + value[match.end() :] if match else value

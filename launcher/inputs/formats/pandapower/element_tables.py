@@ -30,14 +30,14 @@ class Side:
 FROM_AND_TO = {"from": Side("from_bus", "to_bus", 0), "to": Side("to_bus", "from_bus", 1)}
 SIDES = {
     "line": FROM_AND_TO,
-    "impedance": FROM_AND_TO,
-    "switch": {"from": Side("bus", "element", 0), "to": Side("element", "bus", 1)},
     "trafo": {"hv": Side("hv_bus", "lv_bus", 0), "lv": Side("lv_bus", "hv_bus", 1)},
     "trafo3w": {
         "hv": Side("hv_bus", "mv_bus", 0),
         "mv": Side("mv_bus", "hv_bus", 1, winding=1),
         "lv": Side("lv_bus", "hv_bus", 1, winding=2),
     },
+    "impedance": FROM_AND_TO,
+    "switch": {"from": Side("bus", "element", 0), "to": Side("element", "bus", 1)},
 }
 GENERATORS = "ext_grid", "gen", "sgen", "asymmetric_sgen"
 CONSUMERS = "load", "motor", "storage", "asymmetric_load"
@@ -79,12 +79,10 @@ class MeasurementTable(Sequence[Meter]):
         # pandapower saves an infinite σ as no value.
         blank, off = table.value.isna(), table.std_dev.isna() | (table.std_dev > LARGEST_VALUE)
         self._rows = table[~blank & ~off]
+        reasons = {"for want of a value": blank, "for an infinite or empty std_dev": off & ~blank}
         self.notes = tuple(
             f"{path}: skipped {why}: {places([f'measurement {k}' for k in table.index[rows]])}"
-            for why, rows in (
-                ("for want of a value", blank),
-                ("for an infinite or empty std_dev", off & ~blank),
-            )
+            for why, rows in reasons.items()
             if rows.any()
         )
 

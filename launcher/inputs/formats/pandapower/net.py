@@ -6,7 +6,7 @@ is energised. Buses are named by their index, as in its own tables.
 
 import copy
 import json
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
 from typing import Any
@@ -26,8 +26,9 @@ from launcher.grid.model import (
     components,
     no_load_angles,
 )
-from launcher.grid.powerflow import node_solver
+from launcher.grid.powerflow import filled_in
 from launcher.inputs.formats.libraries import in_library
+from launcher.inputs.formats.pandapower import switchgear
 from launcher.inputs.formats.pandapower.element_tables import (
     MeasurementTable,
     circuit_name,
@@ -36,17 +37,7 @@ from launcher.inputs.formats.pandapower.element_tables import (
 )
 from launcher.inputs.formats.pandapower.safe_json import read_plain_json
 from launcher.inputs.formats.pandapower.saved_options import apply_saved_options
-from launcher.inputs.formats.pandapower.switchgear import (
-    NetEnd,
-    bare_lines,
-    closed_ends,
-    ideal_ends,
-    list_ends,
-    set_controls,
-    switches_at,
-    table_rows,
-    winding_taps,
-)
+from launcher.inputs.formats.pandapower.switchgear import NetEnd
 
 UNUSABLE = "pandapower cannot use this network"
 
@@ -56,12 +47,12 @@ def read_pandapower(path: Path) -> Grid:
     require_extra("reading pandapower files", "pandapower", file=path)
     with in_library(UNUSABLE, path):
         net = _parsed(text)
-        ends = list_ends(net)
-        closed, ideal = closed_ends(net, ends), ideal_ends(net, ends)
-        switches = {circuit_name("switch", k): end for k, end in switches_at(net, ends).items()}
+        ends = switchgear.list_ends(net)
+        closed, ideal = switchgear.closed_ends(net, ends), switchgear.ideal_ends(net, ends)
+        switches = switchgear.switches_at(net, ends)
         grid, case = _grid(net, ends, path)
         sources, angles = _sources(net, case, grid)
-        filed = winding_taps(net, ends)
+        filed = switchgear.winding_taps(net, ends)
 
     # Making a grid alters the network, and few runs need a second one.
     pristine = cache(lambda: _parsed(text))
@@ -69,7 +60,8 @@ def read_pandapower(path: Path) -> Grid:
     def rebuild(closed: Flags, taps: Floats, apart: Flags) -> Grid:
         with in_library(UNUSABLE, path):
             changed = copy.deepcopy(pristine())
-            set_controls(changed, ends, closed, np.nan_to_num(taps / filed, nan=1.0), apart)
+            factors = np.nan_to_num(taps / filed, nan=1.0)
+            switchgear.set_controls(changed, ends, closed, factors, apart)
             return _grid(changed, ends, path)[0]
 
     controls = Controls(
@@ -81,7 +73,7 @@ def read_pandapower(path: Path) -> Grid:
         angles=angles,
         rebuild=rebuild,
         dangling=not net.user_pf_options.get("neglect_open_switch_branches"),
-        switches=switches,
+        switches={circuit_name("switch", index): end for index, end in switches.items()},
     )
     return replace(grid, controls=controls)
 
@@ -103,16 +95,30 @@ def _sources(net: Any, case: Any, grid: Grid) -> tuple[Ints, Floats]:
     return sources, np.deg2rad(case["bus"][net._pd2ppc_lookups["bus"][net.bus.index[sources]], VA])
 
 
-@dataclass(frozen=True, eq=False)
-class _Branches:
-    """pandapower's branches in service, between our nodes. `rows` are their rows in its table."""
+class _Network:
+    """pandapower's branches in service, between our nodes."""
 
-    rows: Ints
-    pairs: Ints
-    shifts: Floats
-    stiffness: Floats
-    # A row for each branch's first end, then a row for each one's second.
-    currents: sparse.csr_array
+    def __init__(self, net: Any, case: Any) -> None:
+        from pandapower.pypower.idx_brch import BR_R, BR_X, F_BUS, SHIFT, T_BUS
+        from pandapower.pypower.makeYbus import makeYbus
+
+        in_service: Flags = case["internal"]["branch_is"].copy()
+        # An extended ward's inner branch leads to a source, so it is part of the bus's injection.
+        in_service[slice(*net._pd2ppc_lookups["branch"].get("xward", (0, 0)))] = False
+        table = case["branch"][in_service[case["internal"]["branch_is"]]]
+        whole, first, second = map(sparse.csr_array, makeYbus(case["baseMVA"], case["bus"], table))
+        table, bus_rows = table.real, net._pd2ppc_lookups["bus"][net.bus.index]
+        ends = table[:, [F_BUS, T_BUS]].astype(np.int64)
+        kept = np.union1d(ends, bus_rows[(bus_rows >= 0) & (bus_rows < len(case["bus"]))])
+        # In pandapower's tables: the rows of the buses that become nodes, and of the branches.
+        self.buses, self.rows = case["bus"][kept], np.flatnonzero(in_service)
+        self.nodes = np.where(np.isin(bus_rows, kept), np.searchsorted(kept, bus_rows), DEAD)
+        self.admittance = whole[kept][:, kept]
+        self.pairs = np.searchsorted(kept, ends)
+        self.shifts = np.deg2rad(table[:, SHIFT])
+        self.stiffness = 1 / np.hypot(table[:, BR_R], table[:, BR_X])
+        # A row for each branch's first end, then a row for each one's second.
+        self.currents = sparse.csr_array(sparse.vstack([first, second]))[:, kept]
 
 
 def _grid(net: Any, ends: list[NetEnd], path: Path) -> tuple[Grid, Any]:
@@ -127,19 +133,17 @@ def _grid(net: Any, ends: list[NetEnd], path: Path) -> tuple[Grid, Any]:
     jumpers = _replace_jumpers(net)
     notes = apply_saved_options(net)
     _, case = _pd2ppc(net)
-    bus_rows = net._pd2ppc_lookups["bus"][net.bus.index]
-    admittance, branches, kept = _network(net, case, bus_rows)
-    if not np.isfinite(admittance.data).all():
+    network = _Network(net, case)
+    if not np.isfinite(network.admittance.data).all():
         raise InputError("a branch or shunt has a missing or impossible parameter", path)
-    nodes = np.where(np.isin(bus_rows, kept), np.searchsorted(kept, bus_rows), DEAD)
-    slacks = np.flatnonzero(case["bus"][kept, BUS_TYPE] == REF)
-    islands = components(len(kept), branches.pairs)
+    size, slacks = len(network.buses), np.flatnonzero(network.buses[:, BUS_TYPE] == REF)
+    islands = components(size, network.pairs)
     references = slacks[np.unique(islands[slacks], return_index=True)[1]]
-    angles = np.deg2rad(case["bus"][kept[references], VA])
+    angles = np.deg2rad(network.buses[references, VA])
     devices = injectors(net)
     terminals = Terminals(
         buses=[str(bus) for bus in net.bus.index],
-        nodes=nodes,
+        nodes=network.nodes,
         base_volts=net.bus.vn_kv.to_numpy(float) * (1000 / np.sqrt(3)),
         passive=~net.bus.index.isin(list(devices)),
         coordinates=_coordinates(net),
@@ -152,13 +156,13 @@ def _grid(net: Any, ends: list[NetEnd], path: Path) -> tuple[Grid, Any]:
         name=path.stem,
         base_mva=float(net.sn_mva),
         terminals=terminals,
-        ends=_branch_ends(net, branches, ends, nodes, jumpers),
-        admittance=admittance,
+        ends=_branch_ends(net, network, ends, jumpers),
+        admittance=network.admittance,
         references=references,
         start_angles=no_load_angles(
-            len(kept), branches.pairs, branches.shifts, branches.stiffness, references, angles
+            size, network.pairs, network.shifts, network.stiffness, references, angles
         ),
-        solve=partial(_power_flow, net, admittance, nodes, path),
+        solve=partial(_power_flow, net, path),
         meters=table,
         notes=(*notes, *table.notes),
         path=path,
@@ -170,7 +174,7 @@ def _replace_jumpers(net: Any) -> set[str]:
     """Put a closed switch in the place of each line with no impedance, and name those lines."""
     import pandapower
 
-    line, switch, bare = net.line, net.switch, bare_lines(net)
+    line, switch, bare = net.line, net.switch, switchgear.bare_lines(net)
     opened = line.index.isin(switch.element[(switch.et == "l") & ~switch.closed])
     jumpers = line[bare & line.in_service & ~opened]
     for jumper in jumpers.itertuples():
@@ -182,29 +186,6 @@ def _replace_jumpers(net: Any) -> set[str]:
             pandapower.create_shunt(net, bus, q_mvar=mva.imag / 2, p_mw=mva.real / 2)
     line.loc[bare, ["length_km", "x_ohm_per_km", "in_service"]] = 1.0, 1.0, False
     return {circuit_name("line", index) for index in jumpers.index}
-
-
-def _network(net: Any, case: Any, bus_rows: Ints) -> tuple[sparse.csr_array, _Branches, Ints]:
-    """The admittances, the branches, and the rows of pandapower's bus table that become nodes."""
-    from pandapower.pypower.idx_brch import BR_R, BR_X, F_BUS, SHIFT, T_BUS
-    from pandapower.pypower.makeYbus import makeYbus
-
-    in_service: Flags = case["internal"]["branch_is"].copy()
-    # An extended ward's inner branch leads to a source, so it is part of the bus's injection.
-    in_service[slice(*net._pd2ppc_lookups["branch"].get("xward", (0, 0)))] = False
-    table = case["branch"][in_service[case["internal"]["branch_is"]]]
-    whole, first, second = map(sparse.csr_array, makeYbus(case["baseMVA"], case["bus"], table))
-    table = table.real
-    ends = table[:, [F_BUS, T_BUS]].astype(np.int64)
-    kept = np.union1d(ends, bus_rows[(bus_rows >= 0) & (bus_rows < len(case["bus"]))])
-    branches = _Branches(
-        rows=np.flatnonzero(in_service),
-        pairs=np.searchsorted(kept, ends),
-        shifts=np.deg2rad(table[:, SHIFT]),
-        stiffness=1 / np.hypot(table[:, BR_R], table[:, BR_X]),
-        currents=sparse.csr_array(sparse.vstack([first, second]))[:, kept],
-    )
-    return whole[kept][:, kept], branches, kept
 
 
 def _shunts(net: Any, case: Any) -> Complexes:
@@ -222,13 +203,11 @@ def _shunts(net: Any, case: Any) -> Complexes:
     return np.asarray((table[:count, GS] + 1j * table[:count, BS]) / net.sn_mva)
 
 
-def _branch_ends(
-    net: Any, branches: _Branches, ends: list[NetEnd], nodes: Ints, jumpers: set[str]
-) -> BranchEnds:
+def _branch_ends(net: Any, network: _Network, ends: list[NetEnd], jumpers: set[str]) -> BranchEnds:
     """`jumpers` are the lines that act as closed switches."""
-    count = len(branches.rows)
-    place_of = {row: place for place, row in enumerate(branches.rows.tolist())}
-    rows = np.array([place_of.get(row, DEAD) for row in table_rows(net, ends)], np.int64)
+    nodes, count = network.nodes, len(network.rows)
+    place_of = {row: place for place, row in enumerate(network.rows.tolist())}
+    rows = np.array([place_of.get(row, DEAD) for row in switchgear.table_rows(net, ends)], np.int64)
     sources = rows + count * np.array([end.side.end for end in ends], np.int64)
     terminals = net.bus.index.get_indexer([end.bus for end in ends])
     far_terminals = net.bus.index.get_indexer([end.far_bus for end in ends])
@@ -243,7 +222,7 @@ def _branch_ends(
         terminals=np.array(terminals, np.int64),
         far_terminals=np.array(far_terminals, np.int64),
         circuits=circuits,
-        currents=sparse.csr_array(choose @ branches.currents),
+        currents=sparse.csr_array(choose @ network.currents),
         in_service=live | (np.isin(circuits, list(couplers)) & joined),
     )
 
@@ -258,17 +237,14 @@ def _coordinates(net: Any) -> Floats | None:
     return points if np.isfinite(points).any() else None
 
 
-def _power_flow(net: Any, admittance: sparse.csr_array, nodes: Ints, path: Path) -> Complexes:
+def _power_flow(net: Any, path: Path, grid: Grid) -> Complexes:
     import pandapower
 
     # No mismatch can be brought below the rounding error of the stiffest branch.
-    tolerance = max(1e-10, 1e-14 * np.abs(admittance.data).max(initial=0))
+    tolerance = max(1e-10, 1e-14 * np.abs(grid.admittance.data).max(initial=0))
     with in_library("pandapower's power flow fails", path):
         pandapower.runpp(net, tolerance_mva=tolerance, max_iteration=50, numba=False)
+    nodes = grid.terminals.nodes
     solved = net.res_bus.loc[net.bus.index[nodes != DEAD]]
-    state = np.zeros(admittance.shape[0], np.complex128)
-    state[nodes[nodes != DEAD]] = solved.vm_pu * np.exp(1j * np.deg2rad(solved.va_degree))
-    inner = np.setdiff1d(np.arange(len(state)), nodes)
-    if len(inner):
-        state[inner] = node_solver(admittance, inner)(-np.asarray(admittance @ state)[inner])
-    return state
+    voltages = solved.vm_pu * np.exp(1j * np.deg2rad(solved.va_degree))
+    return filled_in(grid.admittance, nodes[nodes != DEAD], voltages)

@@ -13,20 +13,15 @@ from launcher.inputs.formats.pandapower.element_tables import SIDES, Side, circu
 NO_IMPEDANCE = 1e-10
 # What the switch table calls each kind of branch.
 SWITCH_KINDS = {"line": "l", "trafo": "t", "trafo3w": "t3"}
-BRANCH_KINDS = "line", "trafo", "trafo3w", "impedance", "switch"
 
 
 @dataclass(frozen=True, slots=True)
 class NetEnd:
     kind: str
     index: int
-    side_name: str
+    side: Side
     bus: int
     far_bus: int
-
-    @property
-    def side(self) -> Side:
-        return SIDES[self.kind][self.side_name]
 
     @property
     def circuit(self) -> str:
@@ -36,11 +31,11 @@ class NetEnd:
 def list_ends(net: Any) -> list[NetEnd]:
     """Of every branch, and of every switch between buses, whether it is open or closed."""
     ends = []
-    for kind in BRANCH_KINDS:
+    for kind in SIDES:
         table = net.switch[net.switch.et == "b"] if kind == "switch" else net[kind]
-        for name, side in SIDES[kind].items():
+        for side in SIDES[kind].values():
             columns = table.index.tolist(), table[side.bus].tolist(), table[side.far_bus].tolist()
-            ends += [NetEnd(kind, k, name, bus, far) for k, bus, far in zip(*columns, strict=True)]
+            ends += [NetEnd(kind, k, side, bus, far) for k, bus, far in zip(*columns, strict=True)]
     return ends
 
 
@@ -53,7 +48,7 @@ def switches_at(net: Any, ends: list[NetEnd]) -> dict[int, int]:
 
 
 def closed_ends(net: Any, ends: list[NetEnd]) -> Flags:
-    states = {kind: net[kind].in_service.to_dict() for kind in BRANCH_KINDS if kind != "switch"}
+    states = {kind: net[kind].in_service.to_dict() for kind in SIDES if kind != "switch"}
     states["switch"] = net.switch.closed.to_dict()
     closed = np.array([states[end.kind][end.index] for end in ends], bool)
     closed[[end for k, end in switches_at(net, ends).items() if not states["switch"][k]]] = False
@@ -112,7 +107,8 @@ def set_controls(
             own = [index for index, at in switches.items() if at == place]
             _switch(net, end, own, bool(closed[place]), end.circuit in alive)
         if factors[place] != 1:
-            net[end.kind].at[end.index, f"vn_{end.side_name}_kv"] *= factors[place]
+            rating = f"vn_{end.side.bus.removesuffix('_bus')}_kv"
+            net[end.kind].at[end.index, rating] *= factors[place]
         if apart[place]:
             _space(net, end)
 

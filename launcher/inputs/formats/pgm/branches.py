@@ -83,10 +83,8 @@ def _asymmetric_line(one: Component, phases: int) -> Complexes:
     if math.isnan(one.optional("c0") + one.optional("c1")):
         farads = _symmetric(one, "c", "abc")
     else:
-        farads = (
-            np.eye(3, dtype=np.complex128) * one.number("c1")
-            + (one.number("c0") - one.number("c1")) / 3
-        )
+        positive = one.number("c1")
+        farads = np.eye(3, dtype=np.complex128) * positive + (one.number("c0") - positive) / 3
     try:
         # The neutral is earthed at both ends.
         series = np.linalg.inv(impedance)[:3, :3]

@@ -6,8 +6,9 @@ A meter's id is its sensor's, then its type and any phase: `401.p`, `401.p.a`.
 import cmath
 import math
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
+from functools import partial
 from statistics import fmean
 
 from launcher.grid.model import Meter
@@ -40,6 +41,8 @@ CERTAIN, CERTAIN_BOUNDS = 1e-5, (1e-12, 1e-8)
 
 # A value in per unit, and the σ of its real and of its imaginary part.
 Sample = tuple[complex, float, float]
+# Makes the meters of one place.
+Site = Callable[..., Meter]
 
 
 @dataclass(frozen=True)
@@ -82,9 +85,11 @@ def read_sensors(dataset: Dataset, sites: Sites, phases: int) -> Readout:
         if types == ("vm",) and not _lacks_angle(sensor):
             why = "another sensor at the node has no angle, so only the magnitude is used"
             readout.left_out[why].append(sensor.id)
-        site = Meter("", str(node.id), 0, 0, str(far), circuit, place=f"sensor {sensor.id}")
-        if readout.appliances[node.id] > 1:
-            site = replace(site, device=devices.get(target.id))
+        device = devices.get(target.id) if readout.appliances[node.id] > 1 else None
+        place = f"sensor {sensor.id}"
+        site = partial(
+            Meter, bus=str(node.id), to_bus=str(far), circuit=circuit, place=place, device=device
+        )
         sign = -1 if target.kind.endswith("load") else 1
         readout.meters.extend(_meters(site, str(sensor.id), types, samples, sign))
     if readout.meters:
@@ -114,24 +119,13 @@ def _why_not(sensor: Component, samples: list[Sample], energised: bool) -> str:
 
 
 def _meters(
-    site: Meter, name: str, types: tuple[str, ...], samples: list[Sample], sign: int = 1
+    site: Site, name: str, types: tuple[str, ...], samples: list[Sample], sign: int = 1
 ) -> Iterator[Meter]:
     for phase, (value, *sigmas) in zip("abc" if samples[1:] else [""], samples, strict=True):
         for kind, part, sigma in zip(types, (value.real, value.imag), sigmas, strict=False):
             unit = BASE_VA / 1e6 / len(samples) if kind in ("p", "q") else 1
             label = f"{name}.{kind}.{phase}".rstrip(".")
-            value_and_sigma = sign * part * unit, sigma * unit
-            yield Meter(
-                kind,
-                site.bus,
-                *value_and_sigma,
-                site.to_bus,
-                site.circuit,
-                phase,
-                site.place,
-                id=label,
-                device=site.device,
-            )
+            yield site(kind, value=sign * part * unit, sigma=sigma * unit, phase=phase, id=label)
 
 
 def _zero_injections(readout: Readout, sites: Sites, phases: int) -> list[Meter]:
@@ -141,7 +135,7 @@ def _zero_injections(readout: Readout, sites: Sites, phases: int) -> list[Meter]
     sigma = sorted([*CERTAIN_BOUNDS, CERTAIN * 10 ** math.floor(math.log10(finest))])[1]
     meters: list[Meter] = []
     for node in sorted(node for node in sites.nodes if not readout.appliances[node]):
-        site = Meter("", str(node), 0, 0, place=f"the zero injection at node {node}")
+        site = partial(Meter, bus=str(node), place=f"the zero injection at node {node}")
         meters += _meters(site, str(node), ("p", "q"), [(0, sigma, sigma)] * phases)
     return meters
 

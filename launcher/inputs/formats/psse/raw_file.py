@@ -19,13 +19,15 @@ from launcher.grid.model import DEAD, Grid
 from launcher.inputs.formats.elements import Element, Port, assemble, joined_to_nothing, star
 from launcher.inputs.formats.psse import transformers
 from launcher.inputs.formats.psse.records import Case, RawRecord, read_records
-from launcher.inputs.formats.psse.substations import read_switching, terminal
+from launcher.inputs.formats.psse.substations import NodeBreaker, terminal
 
 LOAD_BUS, GENERATOR_BUS, SWING_BUS, ISOLATED = BUS_TYPES = range(1, 5)
 # PSS/E gives a switch this reactance, to stand for none.
 SWITCH_REACTANCE = 1e-4
 # The stored voltages are a solution if nine buses in ten have less mismatch, in per unit.
 SOLVED = 0.01
+# For each value of STAT, the windings that are out of service.
+OPEN_WINDINGS = {0: (0, 1, 2), 1: (), 2: (1,), 3: (2,), 4: (0,)}
 
 
 def read_raw(path: Path) -> Grid:
@@ -66,7 +68,7 @@ class _Network:
     """The records, gathered onto buses and into elements."""
 
     def __init__(self, case: Case, path: Path) -> None:
-        self.case, self.switching = case, read_switching(case.sections["substation"])
+        self.case, self.switching = case, NodeBreaker(case.sections["substation"])
         self.records = self._bus_records(path)
         self.places = {label: place for place, label in enumerate(self.records)}
         records = self.records.values()
@@ -186,12 +188,11 @@ class _Network:
             shunts += 0.5j * line.number("B")
             series = star([impedance, 0])
             admittance = None if series is None else series + np.diag(shunts)
-            element = self._add(line, ports, admittance, () if line.in_service else (0, 1))
+            element = self._add(line, ports, admittance)
             if series is None and len(element.closed_buses) == 2:
                 self.shunts[element.closed_buses] += shunts * self.case.base_mva
         for switch, *labels in self.switching.couplers:
-            ports = [Port(self.places[label]) for label in labels]
-            self._add(switch, ports, None, () if switch.in_service else (0, 1))
+            self._add(switch, [Port(self.places[label]) for label in labels], None)
 
     def _add_transformers(self) -> None:
         tables = transformers.correction_tables(self.case)
@@ -204,16 +205,12 @@ class _Network:
                 for port, winding in zip(ports, windings, strict=True)
             ]
             admittance = transformers.admittance_of(record, windings, self.case.base_mva, tables)
-            status = record.whole("STAT", 1, range(5 if kind == "3" else 2))
-            self._add(record, ports, admittance, transformers.OPEN_WINDINGS[status])
+            self._add(record, ports, admittance)
 
-    def _add(
-        self,
-        record: RawRecord,
-        ports: list[Port],
-        admittance: Complexes | None,
-        opened: Sequence[int],
-    ) -> Element:
+    def _add(self, record: RawRecord, ports: list[Port], admittance: Complexes | None) -> Element:
+        opened: Sequence[int] = () if record.in_service else (0, 1)
+        if record.kind == "transformer":
+            opened = OPEN_WINDINGS[record.whole("STAT", 1, range(5 if len(ports) == 3 else 2))]
         isolated = [k for k, port in enumerate(ports) if self.types[port.bus] == ISOLATED]
         opened = (0, 1) if isolated and len(ports) == 2 else (*opened, *isolated)
         ports = [replace(one, closed=False) if k in opened else one for k, one in enumerate(ports)]

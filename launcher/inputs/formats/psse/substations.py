@@ -6,7 +6,6 @@ most equipment keeps the bus's number.
 
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass, field
 
 from launcher.grid.model import components
 from launcher.inputs.formats.psse.records import RawRecord
@@ -18,26 +17,21 @@ FAR_BUSES = {"B": 1, "2": 1, "3": 2}
 Terminal = tuple[str, int, frozenset[int], str]
 
 
-@dataclass(frozen=True)
 class NodeBreaker:
-    # Equipment that is not on its bus: it is on the section with this label, or on none.
-    moved: dict[Terminal, str | None] = field(default_factory=dict)
-    # The bus from which each section is split off.
-    sections: dict[str, int] = field(default_factory=dict)
-    # Switches between two buses, with their labels.
-    couplers: list[tuple[RawRecord, str, str]] = field(default_factory=list)
+    def __init__(self, substations: Sequence[RawRecord]) -> None:
+        # Equipment that is not on its bus: it is on the section with this label, or on none.
+        self.moved: dict[Terminal, str | None] = {}
+        # The bus from which each section is split off.
+        self.sections: dict[str, int] = {}
+        # Switches between two buses, with their labels.
+        self.couplers: list[tuple[RawRecord, str, str]] = []
+        for substation in substations:
+            _add(self, substation.parts)
 
 
 def terminal(kind: str, bus: int, far_buses: Sequence[int], name: str) -> Terminal:
     # Programs differ on whether a two-winding transformer is a branch.
     return "B" if kind == "2" else kind, bus, frozenset(far_buses), name
-
-
-def read_switching(substations: Sequence[RawRecord]) -> NodeBreaker:
-    switching = NodeBreaker()
-    for substation in substations:
-        _add(switching, substation.parts)
-    return switching
 
 
 def _add(switching: NodeBreaker, records: Sequence[RawRecord]) -> None:
@@ -71,9 +65,8 @@ def _add(switching: NodeBreaker, records: Sequence[RawRecord]) -> None:
         labels[group] = f"{bus}-{number}" if str(bus) in labels.values() else str(bus)
         if labels[group] != str(bus):
             is_section = len(equipment[group]) > 1 or group in coupled
-            switching.moved.update(
-                dict.fromkeys(equipment[group], labels[group] * is_section or None)
-            )
+            for one in equipment[group]:
+                switching.moved[one] = labels[group] if is_section else None
             if is_section:
                 switching.sections[labels[group]] = bus
     switching.couplers.extend((one, labels[groups[a]], labels[groups[b]]) for one, a, b in couplers)

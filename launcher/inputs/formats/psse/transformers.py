@@ -17,8 +17,6 @@ from launcher.inputs.formats.elements import behind, star
 from launcher.inputs.formats.psse.records import Case, RawRecord
 
 CODES = range(1, 4)
-# For each value of STAT, the windings that are out of service.
-OPEN_WINDINGS = {0: (0, 1, 2), 1: (), 2: (1,), 3: (2,), 4: (0,)}
 PHASE_SHIFTING = 3, 5
 
 # The points of each impedance correction table, and its factors.
