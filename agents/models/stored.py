@@ -1,17 +1,11 @@
 """The models that a bundle can hold."""
 
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TypeAlias
 
-from agents.models.custom import CustomModel
-from agents.models.linear import LinearModel
-from agents.models.phasor import PhasorModel
+from agents.models.blocks import BlockModel, StoredBlock
 from agents.models.protocol import Model
 
-# The decoder needs the classes. All other code sees only the protocol.
-if TYPE_CHECKING:
-    StoredModel: TypeAlias = Model
-else:
-    StoredModel = LinearModel | PhasorModel | CustomModel
+StoredModel: TypeAlias = StoredBlock | BlockModel
 
 
 def is_in_first_format(model: Model) -> bool:

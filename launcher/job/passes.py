@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from agents.arrays import Flags, Ints
+from agents.arrays import Ints
 from agents.messages.stages import estimation_stages
 from agents.messages.task import AreaMap, Method, Passes
-from agents.models.phasor import PhasorModel
+from agents.models.keys import is_angle, leaders
 from launcher.job.exchange import all_faults
 from launcher.job.routing import Routes
 from launcher.job.settings import Settings
-from launcher.problems.parts import Part, Problem
+from launcher.problems.parts import Problem
 from netem.schedule import Schedule
 
 # A neighbour is silent while it computes, so a larger problem earns it more patience.
@@ -33,7 +33,7 @@ def passes_of(
     parts = problem.parts
     counts = np.bincount(np.concatenate([part.columns for part in parts.values()]))
     tops = np.cumsum([0, *(part.model.count or 0 for part in parts.values())]).tolist()
-    is_angle, area_map = _angles(problem), _area_map(mesh, tree)
+    area_map = _area_map(mesh, tree)
     names = _names(problem, tree, area_map)
     has_residuals = all(part.model.count is not None for part in parts.values())
     tol = float(settings.tol)
@@ -60,8 +60,8 @@ def passes_of(
             tol=tol,
             names=names[part.columns],
             counts=counts[part.columns],
-            leaders=_leaders(part, problem.nodes),
-            angles=np.flatnonzero(is_angle[part.columns]),
+            leaders=leaders(problem.keys[part.columns]),
+            angles=np.flatnonzero(is_angle(problem.keys[part.columns])),
             stages=stages,
             has_residuals=has_residuals,
             outlier_threshold=threshold,
@@ -88,20 +88,3 @@ def _names(problem: Problem, tree: Routes, area_map: AreaMap) -> Ints:
     for (a, b), variables in tree.shared.items():
         depths[variables] = np.minimum(depths[variables], min(hops[a], hops[b]))
     return np.argsort(np.argsort(-depths, kind="stable"))
-
-
-def _angles(problem: Problem) -> Flags:
-    is_angle = np.zeros(len(problem.start), bool)
-    for part in problem.parts.values():
-        if isinstance(model := part.model, PhasorModel):
-            rectangular = model.angles[:0] if model.rectangular is None else model.rectangular
-            slots = np.delete(model.angles, rectangular)
-            is_angle[part.columns[slots[slots < model.size]]] = True
-    return is_angle
-
-
-def _leaders(part: Part, nodes: Ints | None) -> Ints:
-    if nodes is None:
-        return np.arange(len(part.columns))
-    _, firsts, which = np.unique(nodes[part.columns], return_index=True, return_inverse=True)
-    return firsts[which]

@@ -122,7 +122,7 @@ def _method(problem: Problem, settings: Settings, routes: Routes, is_free_schur:
 def _check_suits(problem: Problem, settings: Settings) -> None:
     if problem.refusal is not None:
         raise problem.refusal
-    if settings.reject_outliers and problem.nodes is None:
+    if settings.reject_outliers and problem.outlier_threshold is None:
         raise InputError("--reject-outliers applies to grids")
     if settings.algorithm == "rwls" and not problem.is_linear:
         raise InputError(

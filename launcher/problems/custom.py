@@ -13,9 +13,10 @@ from numpy.typing import ArrayLike
 
 from agents.arrays import Floats, largest, to_plain
 from agents.models.custom import MAX_VARIABLES, CostError, CustomModel
+from agents.models.keys import Quantity, keys_of
 from launcher.files.errors import InputError
 from launcher.files.tables import Table
-from launcher.problems.parts import Fit, Part, Problem, Sketch
+from launcher.problems.parts import Block, Fit, Part, Problem, Sketch, split
 from launcher.problems.trust import Trust
 
 MAX_AREA_ID = 999_999
@@ -42,17 +43,18 @@ def custom_problem(areas: Mapping[int, Area], name: str = "custom") -> Problem:
     if not areas:
         raise InputError("a problem needs at least one area")
     starts = {area: _checked_start(area, areas) for area in areas}
-    tops = np.cumsum([0, *map(len, starts.values())])
-    variables = {area: np.arange(tops[k], tops[k + 1]) for k, area in enumerate(areas)}
-    start = np.concatenate(list(starts.values()))
-    parts = {}
+    keys_in = {a: keys_of(Quantity.CUSTOM, a, np.arange(len(own))) for a, own in starts.items()}
+    blocks = []
     for area, given in areas.items():
-        columns = np.concatenate([variables[owner] for owner in (area, *given.neighbours)])
+        seen = area, *given.neighbours
         try:
-            parts[int(area)] = Part(len(starts[area]), columns, _model(given, start[columns]))
+            model = _model(given, np.concatenate([starts[owner] for owner in seen]))
         except CostError as error:
             raise InputError(f"area {area}: {error}") from error
-    return Problem(name, start, parts, _Variables(parts))
+        blocks.append(Block(np.concatenate([keys_in[owner] for owner in seen]), model, int(area)))
+    keys = np.concatenate(list(keys_in.values()))
+    parts = split(keys, np.repeat(list(areas), list(map(len, starts.values()))), blocks)
+    return Problem(name, keys, np.concatenate(list(starts.values())), parts, _Variables(parts))
 
 
 def check_derivatives(cost: Any, z: ArrayLike, tolerance: float = 1e-5) -> float:

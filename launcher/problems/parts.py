@@ -1,6 +1,6 @@
 """A problem cut into areas: the form that grids, sensor networks and custom costs all take."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Literal, Protocol, Self
@@ -8,7 +8,8 @@ from typing import Literal, Protocol, Self
 import msgspec
 import numpy as np
 
-from agents.arrays import Flags, Floats, Ints, entries_of_rows, group
+from agents.arrays import Flags, Floats, Ints, entries_of_rows, group, positions
+from agents.models.blocks import BlockModel
 from agents.models.protocol import Model
 from launcher.files.errors import InputError
 from launcher.files.tables import Cell, Table
@@ -68,14 +69,24 @@ class Subject(Protocol):
 
 
 @dataclass(frozen=True, eq=False)
+class Block:
+    """Some residuals, and the keys of their model's variables."""
+
+    keys: Ints
+    model: Model
+    # The area of each row; or one area, which gets the model uncut.
+    areas: Ints | int
+
+
+@dataclass(frozen=True, eq=False)
 class Part:
     """One area's share. The model's variables are `columns`, of which the first `own` are its."""
 
     own: int
     columns: Ints
     model: Model
-    # Its rows' numbers, if they were cut from one model.
-    rows: Ints | None = None
+    # Its rows' numbers, counted through all the blocks.
+    rows: Ints
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,6 +94,7 @@ class Problem:
     """Minimise the sum of the areas' costs over x, beginning at `start`."""
 
     name: str
+    keys: Ints
     start: Floats
     parts: Mapping[int, Part]
     subject: Subject
@@ -95,8 +107,6 @@ class Problem:
     origin: Mapping[str, Cell] = field(default_factory=dict)
     # A variable that strays further than this from its start has diverged.
     bound: float = 1e12
-    # In a grid: the node of each variable.
-    nodes: Ints | None = None
     # In σ, if the meters are tested for bad data.
     outlier_threshold: float | None = None
     # What it was loaded from, for tracking; and why no snapshot can be run, if it has no values.
@@ -114,7 +124,7 @@ class Problem:
     @cached_property
     def rows_by_area(self) -> Ints:
         """The whole model's rows in the order in which the areas number them."""
-        return np.concatenate([part.rows for part in self.parts.values() if part.rows is not None])
+        return np.concatenate([part.rows for part in self.parts.values()])
 
     @property
     def is_linear(self) -> bool:
@@ -139,8 +149,6 @@ class Problem:
         """The same problem less these rows of the whole model."""
 
         def less(part: Part) -> Part:
-            if part.rows is None:
-                return part
             kept = np.flatnonzero(~flagged[part.rows])
             model = part.model.take(kept, np.arange(part.model.size))
             return replace(part, model=model, rows=part.rows[kept])
@@ -153,14 +161,44 @@ class Problem:
         return replace(self, parts=parts)
 
 
-def split(model: Model, variable_areas: Ints, row_areas: Ints) -> dict[int, Part]:
-    """Give each area its own rows of the model. Every area must own a variable."""
-    rows, columns = model.pattern
-    rows_by_area = group(row_areas)
-    parts = {}
-    for area, own in group(variable_areas).items():
-        own_rows = rows_by_area.get(area, np.empty(0, np.int64))
-        copies = np.setdiff1d(columns[entries_of_rows(rows, own_rows)[0]], own)
-        local = np.concatenate([own, copies])
-        parts[area] = Part(len(own), local, model.take(own_rows, local), own_rows)
-    return parts
+def split(keys: Ints, owners: Ints, blocks: Sequence[Block]) -> dict[int, Part]:
+    """Number the variables in the order of `keys`, and give each area its rows of the blocks.
+
+    `owners` has the area of each key. Every area must own a variable.
+    """
+    pieces: dict[int, list[tuple[Model, Ints, Ints]]] = {}
+    named = np.concatenate([block.keys for block in blocks])
+    if not np.isin(named, keys).all():
+        raise ValueError("a block names a key that is not a variable")
+    numbers, first_row = positions(keys, named), 0
+    for block in blocks:
+        columns, numbers = np.split(numbers, [len(block.keys)])
+        for area, model, places, rows in _cut(block, owners[columns]):
+            pieces.setdefault(area, []).append((model, columns[places], first_row + rows))
+        first_row += block.model.count or 0
+    owned = group(owners)
+    return {area: _part(owned[area], its) for area, its in pieces.items()}
+
+
+def _cut(block: Block, owners: Ints) -> Iterator[tuple[int, Model, Ints, Ints]]:
+    """For each area: its model, and which of the block's variables and rows that has."""
+    model, none = block.model, np.empty(0, np.int64)
+    if isinstance(block.areas, int):
+        yield block.areas, model, np.arange(model.size), np.arange(model.count or 0)
+        return
+    owned, rows_of = group(owners), group(block.areas)
+    for area in sorted(owned.keys() | rows_of.keys()):
+        own, rows = owned.get(area, none), rows_of.get(area, none)
+        touched = model.pattern[1][entries_of_rows(model.pattern[0], rows)[0]]
+        places = np.concatenate([own, np.setdiff1d(touched, own)])
+        yield area, model.take(rows, places), places, rows
+
+
+def _part(own: Ints, pieces: list[tuple[Model, Ints, Ints]]) -> Part:
+    models, columns, rows = zip(*pieces, strict=True)
+    named = np.concatenate([own, *columns])
+    local = named[np.sort(np.unique(named, return_index=True)[1])]
+    if len(pieces) == 1 and np.array_equal(local, columns[0]):
+        return Part(len(own), local, models[0], rows[0])
+    blocks = tuple((model, positions(local, at)) for model, at, _ in pieces)
+    return Part(len(own), local, BlockModel(len(local), blocks), np.concatenate(rows))

@@ -14,7 +14,7 @@ from launcher.problems.trust import Trust
 def trust_of(roster: Roster) -> Trust | None:
     """Of a run that has converged; None unless it is of a grid."""
     problem = roster.job.problem
-    if problem.nodes is None:
+    if problem.outlier_threshold is None:
         return None
     parts = {area: last.assessment for area, last in roster.latest.items() if last.assessment}
     if len(parts) < len(problem.parts) or roster.job.has_other_rows:
@@ -32,7 +32,6 @@ def _joined(problem: Problem, assessments: Mapping[int, Assessment]) -> Trust:
     order = np.argsort(numbers)
     flagged = np.zeros(len(numbers), bool)
     for part, assessment in zip(problem.parts.values(), parts, strict=True):
-        assert part.rows is not None
         flagged[part.rows[assessment.flagged]] = True
     rivals = np.unique(
         numbers[np.concatenate([part.rivals for part in parts])].reshape(-1, 2), axis=0

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from agents.arrays import Complexes, Flags, Floats, Ints
+from agents.models.keys import MAGNITUDE, REAL, Quantity, keys_of
 from agents.models.linear import LinearModel
 from agents.models.phasor import GROUND, PhasorModel, Reading
 from launcher.grid.model import Grid
@@ -34,6 +35,12 @@ class Formulation:
     def nodes(self) -> Ints:
         """The node of each variable."""
         return np.nonzero(self.free)[0]
+
+    @property
+    def keys(self) -> Ints:
+        nodes, parts = np.nonzero(self.free)
+        firsts = np.where(self.polar[nodes], MAGNITUDE, REAL)
+        return keys_of(Quantity.VOLTAGE, nodes, firsts + parts)
 
     @property
     def polar(self) -> Flags:

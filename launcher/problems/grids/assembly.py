@@ -22,7 +22,7 @@ from launcher.problems.compiler.template import compile_template, usable
 from launcher.problems.grids.snapshot import DIVERGED
 from launcher.problems.grids.subject import GridSubject
 from launcher.problems.grids.tracked import TrackedProblem
-from launcher.problems.parts import Problem, split
+from launcher.problems.parts import Block, Problem, split
 
 NOTHING = np.empty(0, np.int64)
 
@@ -62,7 +62,8 @@ def assemble(
     formulation, readings = template.formulation, template.roles.readings
     node_areas, names = divide(grid, areas, seed)
     row_areas = node_areas[template.row_nodes]
-    parts = split(formulation.model, node_areas[formulation.nodes], row_areas)
+    block = Block(formulation.keys, formulation.model, row_areas)
+    parts = split(block.keys, node_areas[formulation.nodes], [block])
     meter_areas = np.append(node_areas, min(parts))[grid.terminals.nodes[terminals]]
     meter_areas[used] = row_areas[: len(used)]
     owned, threshold = group(meter_areas), outlier_threshold(formulation.model.count)
@@ -81,6 +82,7 @@ def assemble(
     )
     problem = Problem(
         name=grid.name,
+        keys=block.keys,
         start=formulation.start,
         parts=parts,
         subject=subject,
@@ -88,7 +90,6 @@ def assemble(
         notes=(*grid.notes, *_unused(meters, measuring[~is_usable], np.flatnonzero(is_off))),
         built_in=grid.path is None,
         bound=DIVERGED,
-        nodes=formulation.nodes,
         outlier_threshold=threshold,
     )
     return TrackedProblem(

@@ -19,7 +19,7 @@ from launcher.problems.compiler.one_frame import compile_frame
 from launcher.problems.compiler.partial import ANCHORED, Gaps
 from launcher.problems.diagnosis.metered_grid import bus_labels, named_buses
 from launcher.problems.grids.subject import GridSubject
-from launcher.problems.parts import Problem, split
+from launcher.problems.parts import Block, Problem, split
 
 # In per unit or radians.
 DIVERGED = 1e3
@@ -80,10 +80,12 @@ def grid_problem(
         gaps=frame.gaps,
         partial=partial,
     )
+    block = Block(formulation.keys, formulation.model, node_areas[equations.sites])
     return Problem(
         name=grid.name,
+        keys=block.keys,
         start=formulation.start,
-        parts=split(formulation.model, node_areas[formulation.nodes], node_areas[equations.sites]),
+        parts=split(block.keys, node_areas[formulation.nodes], [block]),
         subject=subject,
         area_names=names,
         notes=(
@@ -95,7 +97,6 @@ def grid_problem(
         ),
         built_in=grid.path is None,
         bound=DIVERGED,
-        nodes=formulation.nodes,
         outlier_threshold=frame.threshold,
     )
 

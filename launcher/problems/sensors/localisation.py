@@ -6,12 +6,13 @@ from pathlib import Path
 import numpy as np
 
 from agents.arrays import Floats, Ints
+from agents.models.keys import Quantity, keys_of
 from agents.models.linear import LinearModel
 from launcher.files.tables import Table
 from launcher.problems.areas import assign_areas
 from launcher.problems.fit import judge
 from launcher.problems.partition import MAX_DEFAULT_AREAS
-from launcher.problems.parts import Fit, Problem, Sketch, split
+from launcher.problems.parts import Block, Fit, Problem, Sketch, split
 from launcher.problems.sensors.survey import AXES, Survey, read_survey
 from launcher.problems.sensors.synthetic_survey import synthesise_survey
 from launcher.problems.trust import Trust
@@ -41,10 +42,13 @@ def load_sensor_problem(
         areas = min(max(round(size / SENSORS_PER_AREA), 1), MAX_DEFAULT_AREAS)
     owners, names = assign_areas(survey.labels, survey.edges, areas, seed, noun="sensor")
     model = _model(survey)
+    keys = keys_of(Quantity.POSITION, np.arange(size)[:, None], np.arange(dimensions))
+    block = Block(keys, model, owners[survey.sensors].repeat(dimensions))
     return Problem(
         name="sensors",
+        keys=keys,
         start=np.tile(survey.vectors[survey.absolute].mean(axis=0), size),
-        parts=split(model, owners.repeat(dimensions), owners[survey.sensors].repeat(dimensions)),
+        parts=split(keys, owners.repeat(dimensions), [block]),
         subject=SensorSubject(survey, model, owners, [names.get(a, a) for a in owners.tolist()]),
         area_names=names,
         notes=survey.notes,
