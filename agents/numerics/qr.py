@@ -196,6 +196,19 @@ def substitute(fronts: Sequence[Front], factors: Sequence[Triangle], step: Float
         step[:, front.pivots] = sides.reshape(-1, count)
 
 
+def forward_substitute(
+    fronts: Sequence[Front], factors: Sequence[Triangle], vectors: Floats
+) -> list[Triangle]:
+    """One matrix's factors with c = R⁻ᵀ·v, so that `substitute` gives Σ·v. Overwrites v."""
+    solved = []
+    for front, (transposed, _) in zip(fronts, factors, strict=True):
+        count = len(front.pivots)
+        c = dtrtrs(transposed[0, :count, :count], vectors[:, front.pivots].T, True)[0].T
+        vectors[:, front.rest] -= c @ transposed[0, count:, :count].T
+        solved.append(Triangle(transposed, c))
+    return solved
+
+
 def decrease(fronts: Sequence[Front], factors: Sequence[Triangle]) -> Floats:
     """These pivots' share of |M·δ|², which is twice the fall in cost that the step promises."""
     tops = [c[:, : len(front.pivots)] for front, (_, c) in zip(fronts, factors, strict=True)]

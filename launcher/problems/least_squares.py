@@ -1,37 +1,52 @@
-"""Sparse least squares, for asking what if: another meter, fewer meters, a switch the other way."""
+"""The agents' QR on a whole model, for asking what if: another meter, a switch the other way."""
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
 
-from agents.arrays import Floats
+from agents.arrays import Flags, Floats, Ints, sum_by
+from agents.models.keys import leaders
+from agents.models.protocol import Model
+from agents.numerics.qr import Interior, Triangle, factorise, forward_substitute, substitute
 
-# With columns of length 1, a direction weaker than the root of this is taken to be free.
-DAMPING = 1e-16
-# A diagonal near the least singular value keeps the system as well conditioned as the matrix.
-CORNER = 1e-4
+# With columns of length 1, a direction weaker than this is taken to be free.
+DAMPING = 1e-8
 
 
 class LeastSquares:
-    """A matrix B, factorised without forming BᵀB. Right-hand sides are columns."""
+    """B is the Jacobian from the last call of `linearise`. Right-hand sides are columns."""
 
-    def __init__(self, matrix: sparse.csr_array) -> None:
-        self._height, self._width = matrix.shape
-        lengths = np.sqrt(matrix.multiply(matrix).sum(axis=0))
-        self._scales = 1 / np.where(lengths > 0, lengths, 1)[:, None]
-        scaled = matrix @ sparse.diags_array(self._scales[:, 0])
-        diagonal = sparse.diags_array(np.repeat([CORNER, -DAMPING / CORNER], matrix.shape))
-        system = sparse.block_array([[None, scaled], [scaled.T, None]], format="csc")
-        # The factors are too sparse to gain from wider blocks.
-        self._factors = splu(system + diagonal, relax=1, panel_size=2)
+    def __init__(self, model: Model, keys: Ints) -> None:
+        none, self._model = keys[:0], model
+        interior = Interior(model.pattern, model.count or 0, none, leaders(keys))
+        self._fronts = interior.topped(none, none, [])
+
+    def linearise(self, x: Floats, used: Flags) -> Floats:
+        """The residuals at x. A row that is not used is zero in them, and in B."""
+        model, (rows, columns) = self._model, self._model.pattern
+        (residuals,), (entries,) = model.linearise_frames(x[None], model.own_rows, False)
+        entries = entries * used[rows]
+        lengths = np.sqrt(sum_by(columns, entries**2, len(x)))
+        self._matrix = sparse.coo_array((entries, (rows, columns)), (len(used), len(x)))
+        self._scales = 1 / np.where(lengths > 0, lengths, 1)
+        self._entries = entries[None] * self._scales[columns]
+        self._factors: list[Triangle] = []
+        return np.asarray(residuals * used)
 
     def fit(self, rights: Floats) -> tuple[Floats, Floats]:
         """The δ that minimises |b − B·δ|², and what it leaves of b."""
-        solved = self._factors.solve(np.vstack([rights, np.zeros((self._width, rights.shape[1]))]))
-        return self._scales * solved[self._height :], CORNER * solved[: self._height]
+        self._factors = []
+        factorise(self._fronts, self._factors, self._entries, rights.T, DAMPING)
+        steps, fitted = self._solved(self._factors)
+        return steps, rights - fitted
 
     def spread(self, rows: Floats) -> tuple[Floats, Floats]:
         """Σ·c and B·Σ·c for each new row c, where Σ is (BᵀB)⁻¹."""
-        blank = np.zeros((self._height, rows.shape[1]))
-        solved = self._factors.solve(np.vstack([blank, self._scales * rows]))
-        return self._scales * solved[self._height :] / -CORNER, solved[: self._height]
+        blank = np.zeros((1, self._matrix.shape[0]))
+        factorise(self._fronts, self._factors, self._entries, blank, DAMPING)
+        return self._solved(forward_substitute(self._fronts, self._factors, rows.T * self._scales))
+
+    def _solved(self, factors: list[Triangle]) -> tuple[Floats, Floats]:
+        steps = np.zeros((len(factors[0].c), len(self._scales)))
+        substitute(self._fronts, factors, steps)
+        steps = (steps * self._scales).T
+        return steps, np.asarray(self._matrix @ steps)

@@ -21,8 +21,7 @@ from launcher.inputs.synthetic.synthetic_readings import synthesise
 from launcher.job.central import solve_centrally
 from launcher.job.settings import Settings
 from launcher.job.tasks import make_job
-from launcher.problems.compiler.equations import form_equations
-from launcher.problems.compiler.formulation import formulate
+from launcher.problems.compiler.one_frame import compile_frame
 from launcher.problems.custom import _Variables
 from launcher.problems.parts import Block, Problem, split
 from tests.support import CASES, reference_problem
@@ -98,11 +97,12 @@ def with_unknown_tap(noise=1.0, filed_sigma=0.025):
         return edited(grid, controls.closed, taps)
 
     readings = scada_with_flows(tapped(TRUE_TAP), noise)
-    equations = form_equations(grid, readings)[0]
-    formulation = formulate(grid, equations)
+    formulation = compile_frame(grid, readings).formulation
     model, size = formulation.model, formulation.model.size
     samples = np.array([0.5, 1, 2])
-    sampled = np.array([formulate(tapped(t), equations).model.coefficients for t in samples])
+    sampled = np.array(
+        [compile_frame(tapped(t), readings).formulation.model.coefficients for t in samples]
+    )
     terms = np.linalg.solve(np.vander(1 / samples, increasing=True), sampled)
     moved = np.unique(model.term_rows[np.abs(sampled[0] - sampled[1]) > 1e-9])
     others = np.setdiff1d(np.arange(model.count), moved)
@@ -112,7 +112,7 @@ def with_unknown_tap(noise=1.0, filed_sigma=0.025):
     )
 
     node_areas = np.where(np.arange(grid.size) < 5, 1, 2)
-    row_areas, tap = node_areas[equations.sites], keys_of(Quantity.TAP, end)
+    row_areas, tap = node_areas[formulation.equations.sites], keys_of(Quantity.TAP, end)
     every = np.append(formulation.keys, tap)
     blocks = [
         Block(formulation.keys, model.take(others, np.arange(size)), row_areas[others]),
@@ -121,7 +121,7 @@ def with_unknown_tap(noise=1.0, filed_sigma=0.025):
     ]
     parts = split(every, np.append(node_areas[formulation.nodes], 1), blocks)
     start = np.append(formulation.start, controls.taps[end])
-    return Problem("case14", every, start, parts, _Variables(parts))
+    return Problem("case14", every, start, parts, _Variables(parts), outlier_threshold=4.0)
 
 
 @pytest.mark.parametrize("exchange", ["passes", "free"])

@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from launcher.grid.model import components
 from launcher.problems.partition import default_area_count, partition
-from launcher.problems.sensors.survey import islands
 
 
 @pytest.fixture(autouse=True, scope="module", params=["as installed", "without METIS"])
@@ -33,7 +33,7 @@ def feeder(size):
 
 
 def pieces(edges, areas):
-    return islands(len(areas), edges[areas[edges[:, 0]] == areas[edges[:, 1]]]).max() + 1
+    return components(len(areas), edges[areas[edges[:, 0]] == areas[edges[:, 1]]]).max() + 1
 
 
 @pytest.mark.parametrize("count", [1, 2, 13, 30, 90, 122, 123])
@@ -81,7 +81,7 @@ def test_any_graph_gets_exactly_the_areas_asked_for(data, size):
     count = data.draw(st.integers(1, size))
     areas = partition(size, edges, count, 0, stiffness)
     assert set(areas) == set(range(1, count + 1))
-    if islands(size, edges).max() < count:
+    if components(size, edges).max() < count:
         assert pieces(edges, areas) == count
 
 

@@ -5,8 +5,8 @@ from hypothesis import strategies as st
 
 import rbj
 from launcher.files.errors import InputError
+from launcher.grid.model import components
 from launcher.problems.sensors.localisation import load_sensor_problem
-from launcher.problems.sensors.survey import islands
 
 HEADER = "sensor,to_sensor,x,y,z,sigma\n"
 
@@ -31,7 +31,7 @@ def least_squares(problem):
 def test_the_default_network_has_400_connected_sensors_in_13_areas():
     problem = load_sensor_problem(None, None, seed=0)
     assert (len(problem.start), len(problem.parts), problem.built_in) == (800, 13, True)
-    assert not islands(400, np.array(problem.subject.sketch().edges)).any()
+    assert not components(400, np.array(problem.subject.sketch().edges)).any()
     assert all(part.own % 2 == part.model.count % 2 == 0 for part in problem.parts.values())
 
 

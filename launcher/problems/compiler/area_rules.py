@@ -31,7 +31,6 @@ def whole_metering(template: Template) -> Metering:
 def area_metering(template: Template, part: Part, own: Ints) -> tuple[Ints, Metering]:
     """The table's meters that an area is handed, `own` first; and its rules."""
     rows = part.rows
-    assert rows is not None
     factors, network, sites = (
         template.factors,
         template.factors.network,

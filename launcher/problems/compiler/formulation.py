@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from agents.arrays import Complexes, Flags, Floats, Ints
-from agents.models.keys import MAGNITUDE, REAL, Quantity, keys_of
+from agents.models.keys import MAGNITUDE, REAL, Quantity, is_angle, keys_of
 from agents.models.linear import LinearModel
 from agents.models.phasor import GROUND, PhasorModel, Reading
 from launcher.grid.model import Grid
@@ -53,7 +53,7 @@ class Formulation:
     @property
     def angles(self) -> Ints:
         """The variables that are angles."""
-        return np.flatnonzero((self.polar[:, None] & [False, True])[self.free])
+        return np.flatnonzero(is_angle(self.keys))
 
     def model_of(self, grid: Grid, others: Equations) -> LinearModel | PhasorModel:
         """Other equations, over the same variables. A linear model takes only linear ones."""

@@ -20,6 +20,7 @@ from agents.estimation.observability import (
     useless_rows,
     variances_at_start,
 )
+from agents.models.keys import leaders
 from agents.numerics.qr import Interior
 from agents.tree.conversation import played
 from launcher.grid.model import Grid, components
@@ -58,7 +59,7 @@ class Gaps:
 def find_gaps(estimate: Estimate, formulation: Formulation) -> Gaps | None:
     """Leave the useless rows out of an estimate of the whole grid. None if all is determined."""
     model, nodes, nothing = formulation.model, formulation.nodes, np.empty(0, np.int64)
-    interior = Interior(model.pattern, model.count, nothing, np.searchsorted(nodes, nodes))
+    interior = Interior(model.pattern, model.count, nothing, leaders(formulation.keys))
     estimate.plan = EliminationPlan(model.size, interior.topped(nothing, nothing, []), {}, DAMPING)
     labels, references = np.full(len(formulation.flat), ANCHORED), estimate.held
     if model.is_linear:

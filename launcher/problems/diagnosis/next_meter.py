@@ -42,16 +42,16 @@ def next_meter(metered: MeteredGrid, x: Floats, needs: Needs) -> NextMeter | Non
     if not len(candidates):
         return None
     rows = jacobian_at(formulation.model_of(grid, _equations(grid, candidates)), x)
-    kept = np.flatnonzero(needs.trusted)
-    solver = LeastSquares(jacobian_at(formulation.model, x)[kept])
-    room = max(FEWEST_WEIGHED, MAX_NUMBERS // (2 * (len(kept) + len(x))))
-    chosen = _promising(solver, rows, needs.weak[kept], room)
+    solver = LeastSquares(formulation.model, formulation.keys)
+    solver.linearise(x, needs.trusted)
+    room = max(FEWEST_WEIGHED, MAX_NUMBERS // (2 * (int(needs.trusted.sum()) + len(x))))
+    chosen = _promising(solver, rows, needs, room)
     moves, effects = solver.spread(
         rows[np.column_stack([2 * chosen, 2 * chosen + 1]).ravel()].T.toarray()
     )
     effects, moves = _by_candidate(effects), _by_candidate(moves[determined[formulation.nodes]])
     inverses = np.linalg.pinv(np.eye(2) + effects.transpose(0, 2, 1) @ effects, hermitian=True)
-    on_unchecked = effects[:, np.searchsorted(kept, needs.rows)]
+    on_unchecked = effects[:, needs.rows]
     checks = (((on_unchecked @ inverses) * on_unchecked).sum(axis=2) >= needs.shortfalls).sum(
         axis=1
     )
@@ -105,12 +105,13 @@ def _equations(grid: Grid, new: Readings) -> Equations:
     return Equations(new.kinds, sites, new.sources(grid), new.values, new.sigmas, returns, no_more)
 
 
-def _promising(solver: LeastSquares, rows: sparse.csr_array, weak: Flags, room: int) -> Ints:
+def _promising(solver: LeastSquares, rows: sparse.csr_array, needs: Needs, room: int) -> Ints:
     count = rows.shape[0] // 2
     if count <= room:
         return np.arange(count)
-    errors = np.random.default_rng(0).standard_normal((len(weak), PROBES))
-    moves = solver.fit(np.hstack([errors * weak[:, None], errors * ~weak[:, None]]))[0]
+    errors, weak = np.zeros((len(needs.weak), PROBES)), needs.weak[:, None]
+    errors[needs.trusted] = np.random.default_rng(0).standard_normal((needs.trusted.sum(), PROBES))
+    moves = solver.fit(np.hstack([errors * weak, errors * ~weak]))[0]
     by_weak, by_others = np.square(rows @ moves).reshape(count, 2, 2, PROBES).mean(axis=3).T
     return np.argsort(-(by_weak / (1 + by_weak + by_others)).sum(axis=0), kind="stable")[:room]
 

@@ -12,6 +12,7 @@ from scipy.sparse.csgraph import breadth_first_order
 
 from agents.arrays import Flags, Floats, Ints
 from agents.equations.shares import UNUSED
+from agents.numerics.normalised_residuals import RIVALRY
 from launcher.files.errors import InputError
 from launcher.files.text import shown
 from launcher.grid.controls import controls_of, switched
@@ -27,8 +28,6 @@ MAX_SWITCHES = 3
 # On a grid with more terminals than this, only that many around a branch judge it.
 NEAR = 400
 TRIALS, TRIALS_IF_LARGE = 10, 3
-# Two scores that are closer than this do not tell their causes apart.
-MARGIN = 6.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,11 +56,11 @@ def diagnose(metered: MeteredGrid, x: Floats, trust: Trust) -> Diagnosis:
     evidence = _evidence(metered, x, trust)
     for _ in range(MAX_SWITCHES):
         options = sorted(_options(grid, evidence), key=lambda option: -option.gain)
-        if not options or options[0].gain < -MARGIN:
+        if not options or options[0].gain < -RIVALRY:
             break
         best = options[0]
-        alike = tuple(_named(grid, one.end) for one in options if one.gain > best.gain - MARGIN)
-        if best.gain < MARGIN:
+        alike = tuple(_named(grid, one.end) for one in options if one.gain > best.gain - RIVALRY)
+        if best.gain < RIVALRY:
             return replace(found, possible=alike)
         found = Diagnosis((*found.switches, alike), suspects=best.trial.suspects)
         grid, evidence = best.grid, replace(evidence, suspects=best.trial.suspects)

@@ -6,14 +6,12 @@ import numpy as np
 
 from agents.arrays import Complexes, Flags, Floats, Ints
 from agents.equations.shares import UNUSED, Shares
+from agents.numerics.normalised_residuals import CRITICAL
 from launcher.files.tables import Cell, Table
 from launcher.grid.model import DEAD, Grid
 from launcher.problems.compiler.formulation import Formulation
 from launcher.problems.compiler.partial import ANCHORED, LOST, Gaps
 from launcher.problems.trust import Trust
-
-# A redundancy below this is rounding error: no error in that meter would show.
-CRITICAL = 1e-9
 
 
 @dataclass(frozen=True, eq=False)

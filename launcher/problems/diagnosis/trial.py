@@ -6,18 +6,14 @@ The score is χ², plus the square of the threshold for each suspect that must s
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
 
 from agents.arrays import Complexes, Flags, Floats, Ints, largest
 from agents.equations.shares import UNUSED
-from agents.models.linear import LinearModel
-from agents.models.phasor import PhasorModel
+from agents.numerics.normalised_residuals import ResidualTest
 from launcher.grid.model import DEAD, Grid
 from launcher.inputs.meters.readings import Kind, Readings
 from launcher.problems.compiler.formulation import Formulation
-from launcher.problems.compiler.observability import jacobian_at
 from launcher.problems.compiler.one_frame import compile_frame
-from launcher.problems.diagnosis.tables import CRITICAL
 from launcher.problems.least_squares import LeastSquares
 
 MAX_STEPS, LONGEST_STEP = 8, 0.5
@@ -59,9 +55,10 @@ def try_out(grid: Grid, evidence: Evidence, near: Flags) -> Trial:
     touched_by, touched = formulation.model.pattern
     columns = np.unique(touched[np.isin(touched_by, rows)])
     model, x = formulation.model.take(rows, columns), _start(grid, formulation, evidence.voltages)
-    x = _fitted(model, x[columns], ~suspect[rows])
-    out = _still_out(model, x, np.flatnonzero(suspect[rows]), threshold)
-    x = _fitted(model, x, ~out)
+    solver = LeastSquares(model, formulation.keys[columns])
+    x = _fitted(solver, x[columns], ~suspect[rows])
+    out = _still_out(solver, x, suspect[rows], threshold)
+    x = _fitted(solver, x, ~out)
     suspect[rows] = out
     # A meter on a dead bus or an open branch should read nothing.
     dead = ~readings.live(grid) & near[readings.terminals]
@@ -98,10 +95,9 @@ def _start(grid: Grid, formulation: Formulation, by_terminal: Complexes) -> Floa
     return np.asarray(np.where(formulation.polar[:, None], polar, rectangular)[formulation.free])
 
 
-def _fitted(model: LinearModel | PhasorModel, x: Floats, used: Flags) -> Floats:
+def _fitted(solver: LeastSquares, x: Floats, used: Flags) -> Floats:
     for _ in range(MAX_STEPS):
-        residuals = model.residuals(x)[used]
-        solver = LeastSquares(jacobian_at(model, x)[np.flatnonzero(used)])
+        residuals = solver.linearise(x, used)
         step, left = (column[:, 0] for column in solver.fit(-residuals[:, None]))
         x = x + step * LONGEST_STEP / max(largest(step), LONGEST_STEP)
         if residuals @ residuals - left @ left < SETTLED + SETTLED_SHARE * (left @ left):
@@ -109,17 +105,13 @@ def _fitted(model: LinearModel | PhasorModel, x: Floats, used: Flags) -> Floats:
     return x
 
 
-def _still_out(model: LinearModel | PhasorModel, x: Floats, rows: Ints, threshold: float) -> Flags:
-    """Of these rows, the ones that a largest-normalised-residual test would leave out."""
-    units = sparse.eye_array(model.count, format="csc")[:, rows].toarray()
-    solver = LeastSquares(jacobian_at(model, x))
-    left = solver.fit(np.column_stack([units, model.residuals(x)]))[1][rows]
-    out = np.zeros(model.count, bool)
-    for _ in rows:
-        redundancies = np.diag(left)
-        squares = left[:, -1] ** 2 / np.where(redundancies > CRITICAL, redundancies, np.inf)
-        if squares[worst := squares.argmax()] <= threshold**2:
-            break
-        out[rows[worst]] = True
-        left = left - np.outer(left[:, worst], left[worst]) / left[worst, worst]
+def _still_out(solver: LeastSquares, x: Floats, suspects: Flags, threshold: float) -> Flags:
+    """The suspects that the largest-normalised-residual test leaves out."""
+    rows, out = np.flatnonzero(suspects), np.zeros_like(suspects)
+    units = np.arange(len(out))[:, None] == rows
+    residuals = solver.linearise(x, ~out)
+    left = solver.fit(np.column_stack([units, residuals]))[1][None, rows]
+    test = ResidualTest.of(left[:, :, -1], np.eye(len(rows)) - left[:, :, :-1], out[None, rows])
+    test.settle(threshold, suspects[None, rows])
+    out[rows] = test.left_out[0]
     return out

@@ -4,14 +4,13 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse import csgraph
 
 from agents.arrays import Flags, Floats, Ints
 from launcher.files.errors import InputError
 from launcher.files.names import name_key
 from launcher.files.tables import Row, read_table
 from launcher.files.text import listed, shown
+from launcher.grid.model import components
 
 AXES = ("x", "y", "z")
 NO_SENSOR = -1
@@ -45,11 +44,6 @@ class Survey:
     @property
     def edges(self) -> Ints:
         return np.column_stack([self.sensors, self.targets])[~self.absolute]
-
-
-def islands(size: int, edges: Ints) -> Ints:
-    graph = sparse.coo_array((np.ones(len(edges)), (edges[:, 0], edges[:, 1])), (size, size))
-    return csgraph.connected_components(graph, directed=False)[1].astype(np.int64)
 
 
 def read_survey(path: Path) -> Survey:
@@ -120,7 +114,7 @@ def _require_anchors(survey: Survey, path: Path) -> None:
     advice = "an anchor is a row with a sensor's own position and an empty to_sensor"
     if not survey.absolute.any():
         raise InputError(f"has no anchor, so no position is determined; {advice}", path)
-    island = islands(len(survey.labels), survey.edges)
+    island = components(len(survey.labels), survey.edges)
     adrift = np.flatnonzero(~np.isin(island, island[survey.sensors[survey.absolute]]))
     if len(adrift):
         names = listed([survey.labels[sensor] for sensor in adrift])

@@ -6,7 +6,8 @@ import numpy as np
 
 from agents.arrays import Floats, Ints
 from launcher.files.errors import InputError
-from launcher.problems.sensors.survey import NO_SENSOR, Survey, islands
+from launcher.grid.model import components
+from launcher.problems.sensors.survey import NO_SENSOR, Survey
 
 MAX_SENSORS = 100_000
 SPACING_M = 5.0
@@ -48,7 +49,7 @@ def _links(points: Floats) -> Ints:
     unit_ball = math.pi if dimensions == 2 else 4 / 3 * math.pi
     range_m = SPACING_M * (MEAN_NEIGHBOURS / unit_ball) ** (1 / dimensions)
     edges = KDTree(points).query_pairs(range_m, output_type="ndarray").astype(np.int64)
-    while (island := islands(size, edges)).any():
+    while (island := components(size, edges)).any():
         main = island == np.bincount(island).argmax()
         inside, outside = np.flatnonzero(main), np.flatnonzero(~main)
         distances, nearest = map(np.asarray, KDTree(points[inside]).query(points[outside]))
