@@ -53,10 +53,6 @@ class LinearModel(msgspec.Struct, frozen=True, dict=True, eq=False, tag="linear"
     def residuals(self, z: Floats) -> Floats:
         return (self.predict(z) - self.values) / self.sigmas
 
-    def linearise(self, z: Floats, warming: bool = False) -> tuple[Floats, Floats]:
-        """The residuals, and the Jacobian's entries in the order of `pattern`."""
-        return self.residuals(z), self.coefficients / self.sigmas[self.rows]
-
     def linearise_frames(self, z: Floats, rows: Rows, warming: bool) -> tuple[Floats, Floats]:
         coefficients = rows.coefficients.real
         predicted = sum_by(self.rows, coefficients * z.take(self.columns, 1), self.count)

@@ -213,17 +213,9 @@ class PhasorModel(
     def residuals(self, z: Floats) -> Floats:
         return np.asarray(self._read(self.voltages(z[None]), self.own_rows, warming=False)[0][0])
 
-    def linearise(self, z: Floats, warming: bool = False) -> tuple[Floats, Floats]:
-        """The residuals, and the Jacobian's entries in the order of `pattern`.
-
-        No current flows at a flat start, so while `warming` a polar meter is linearised about
-        its guess, and a current meter that has none is left out.
-        """
-        residuals, entries = self.linearise_frames(z[None], self.own_rows, warming)
-        return residuals[0], entries[0]
-
     def linearise_frames(self, z: Floats, rows: Rows, warming: bool) -> tuple[Floats, Floats]:
-        """`linearise` for a row of z in each frame."""
+        """No current flows at a flat start, so while `warming` a polar meter is linearised about
+        its guess, and a current meter that has none is left out."""
         voltages, directions, lengths = self._voltages(z)
         residuals, phasors, slopes = self._read(voltages, rows, warming)
         by_voltage = slopes.take(self.term_rows, 1) * rows.coefficients

@@ -45,7 +45,7 @@ def test_each_meter_reads_the_voltage_across_it():
 @pytest.mark.parametrize("warming", [False, True])
 def test_the_jacobian_is_the_slope_of_the_residuals(warming):
     jacobian = np.zeros((MODEL.count, MODEL.size))
-    jacobian[MODEL.pattern] = MODEL.linearise(STATE, warming)[1]
+    jacobian[MODEL.pattern] = MODEL.linearise_frames(STATE[None], MODEL.own_rows, warming)[1][0]
     slopes = [MODEL.residuals(STATE + h) - MODEL.residuals(STATE - h) for h in 1e-6 * np.eye(8)]
     assert jacobian == pytest.approx(np.transpose(slopes) / 2e-6, abs=1e-6)
 

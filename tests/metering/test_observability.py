@@ -9,7 +9,7 @@ from launcher.files.errors import InputError
 from launcher.inputs.formats.detection import load_grid
 from launcher.inputs.meters.readings import Kind, Readings
 from launcher.inputs.synthetic.synthetic_readings import synthesise
-from launcher.problems.compiler.observability import undetermined_nodes
+from launcher.problems.compiler.observability import jacobian_at, undetermined_nodes
 from launcher.problems.compiler.one_frame import compile_frame
 from launcher.problems.grids.snapshot import grid_problem
 from tests.metering.small_case import (
@@ -82,8 +82,7 @@ def test_the_buses_named_are_those_that_a_dense_svd_finds(name, kind):
         kept = np.random.default_rng(seed).random(len(everything)) < share
         formulation = compile_frame(grid, only(everything, kept)).formulation
         model = formulation.model
-        jacobian = np.zeros((model.count, model.size))
-        jacobian[model.pattern] = model.linearise(formulation.start)[1]
+        jacobian = jacobian_at(model, formulation.start).toarray()
         _, values, basis = np.linalg.svd(jacobian / np.linalg.norm(jacobian, axis=1)[:, None])
         involvement = np.linalg.norm(basis[(values > 1e-13).sum() :], axis=0)
         named = set(undetermined_nodes(formulation))

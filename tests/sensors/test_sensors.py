@@ -20,7 +20,8 @@ def least_squares(problem):
     """The optimum of the areas' own models, stacked into one dense system."""
     matrices, sides = [], []
     for part in problem.parts.values():
-        residuals, entries = part.model.linearise(np.zeros(len(part.columns)))
+        z = np.zeros((1, len(part.columns)))
+        (residuals,), (entries,) = part.model.linearise_frames(z, part.model.own_rows, False)
         rows, columns = part.model.pattern
         matrices.append(np.zeros((len(residuals), len(problem.start))))
         matrices[-1][rows, part.columns[columns]] = entries

@@ -9,8 +9,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from agents.arrays import Flags, Floats, Ints, largest
-from agents.models.linear import LinearModel
-from agents.models.phasor import PhasorModel
+from agents.models.protocol import Model
 from launcher.inputs.meters.readings import CURRENTS
 from launcher.problems.compiler.area_rules import NUDGE
 from launcher.problems.compiler.formulation import Formulation
@@ -28,8 +27,9 @@ def undetermined_nodes(formulation: Formulation) -> Ints:
     return np.unique(formulation.nodes[free_variables(jacobian_at_start(formulation))])
 
 
-def jacobian_at(model: LinearModel | PhasorModel, x: Floats) -> sparse.csr_array:
-    return sparse.csr_array((model.linearise(x)[1], model.pattern), (model.count, model.size))
+def jacobian_at(model: Model, x: Floats) -> sparse.csr_array:
+    residuals, entries = model.linearise_frames(x[None], model.own_rows, False)
+    return sparse.csr_array((entries[0], model.pattern), (residuals.size, model.size))
 
 
 def jacobian_at_start(formulation: Formulation) -> sparse.csr_array:

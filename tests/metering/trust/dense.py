@@ -7,7 +7,7 @@ from agents.numerics.normalised_residuals import outlier_threshold
 
 
 def jacobian(model, x):
-    residuals, entries = model.linearise(x)
+    (residuals,), (entries,) = model.linearise_frames(x[None], model.own_rows, False)
     matrix = np.zeros((model.count, model.size))
     matrix[model.pattern] = entries
     return residuals, matrix
