@@ -11,6 +11,7 @@ from launcher.outputs.report.figure import (
     ALARM,
     BLUE,
     INK,
+    LEVEL,
     MUTED,
     PALETTE,
     Figure,
@@ -19,6 +20,7 @@ from launcher.outputs.report.figure import (
     axis,
     literal,
     plain,
+    stripe,
 )
 from launcher.outputs.report.record import Record
 from launcher.outputs.report.stored import Sample
@@ -49,16 +51,10 @@ def convergence(record: Record) -> Figure | None:
     if not record.samples:
         return None
     clock, colours, target = _clock(record), area_colours(record), record.setup.threshold
-    few = len(record.lives) <= len(PALETTE)
-    data = [
-        _curve(record, area, clock, colours.get(area, MUTED)) | {"showlegend": few}
-        for area in record.lives
-    ]
+    data = [_curve(record, area, clock, colours.get(area, MUTED)) for area in record.lives]
     span = [0, clock.end_s or 1.0]
-    line = {"color": INK, "width": 1, "dash": "dot"}
-    goal = {"name": "target", "mode": "lines", "hoverinfo": "skip", "line": line}
     marks = list(_marks(record, clock))
-    data += [goal | {"x": span, "y": [target, target]}, *marks]
+    data += [{"name": "target", **LEVEL, "x": span, "y": [target, target]}, *marks]
     time = "virtual time (s)" if record.setup.simulated else "time since the first report (s)"
     layout = {
         "height": 400,
@@ -76,8 +72,8 @@ def convergence(record: Record) -> Figure | None:
 
 
 def cost_by_round(record: Record) -> Figure | None:
-    costs = record.costs
-    if costs is None or len(costs) < 2:
+    costs = record.cost.numbers("cost")
+    if len(costs) < 2:
         return None
     rounds = np.unique(np.geomspace(1, len(costs), MAX_COST_POINTS).round().astype(int)) - 1
     shown = costs[rounds]
@@ -121,6 +117,7 @@ def _curve(record: Record, area: int, clock: _Clock, colour: str) -> Spec:
         "mode": "lines+markers" if few or np.isfinite(y).sum() < 3 else "lines",
         "name": f"area {name}" if area == min(record.lives) else name,
         "meta": [name],
+        "showlegend": few,
         "x": plain(x),
         "y": plain(y),
         "line": {"color": colour, "width": 1.4 if few else 0.8},
@@ -181,19 +178,7 @@ def _bands(record: Record, clock: _Clock) -> Iterator[Spec]:
             continue
         names = ", ".join(map(record.area_name, areas))
         text = f"{kind} of area{'s' * (len(areas) > 1)} {literal(names)}" if areas else kind
-        yield {
-            "type": "rect",
-            "yref": "y domain",
-            "y0": 0,
-            "y1": 1,
-            "layer": "below",
-            "x0": max(start_s, 0.0),
-            "x1": min(end_s, clock.end_s),
-            "fillcolor": f"rgba({BANDS[kind]},0.1)",
-            "line": {"width": 0},
-            "label": {
-                "text": text if len(events) <= 8 else "",
-                "textposition": "top left",
-                "font": {"size": 11, "color": MUTED},
-            },
-        }
+        font = {"size": 11, "color": MUTED}
+        label = {"text": text if len(events) <= 8 else "", "textposition": "top left", "font": font}
+        band = stripe(max(start_s, 0.0), min(end_s, clock.end_s), f"rgba({BANDS[kind]},0.1)")
+        yield band | {"yref": "y domain", "label": label}

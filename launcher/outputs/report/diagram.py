@@ -69,8 +69,8 @@ def diagram(record: Record) -> Figure:
         line = {"color": INK, "dash": TIE_DASH, "width": 1.5}
         data.append({"name": TIES[kind], "mode": "lines", "x": [None], "y": [None], "line": line})
     layout = map_layout(len(points)) | {
-        "shapes": _lines(graph, points, colours, width=min(size / 4, 2)),
-        "annotations": _area_labels(record, graph, points, colours),
+        "shapes": _lines(graph, colours, width=min(size / 4, 2)),
+        "annotations": _area_labels(record, graph, colours),
     }
     return Figure("diagram", TITLES[kind], _caption(record, graph), data, layout)
 
@@ -138,16 +138,15 @@ def _graph_of_points(record: Record) -> _Diagram:
     for vertex, text in zip(vertices, hover.values(record), strict=True):
         lines[vertex].append(text)
     suspects, unchecked = _by_vertex(record, record.suspects), _by_vertex(record, record.unchecked)
-    if record.residuals is not None:
-        kinds = record.residuals.texts("type" if sketch.kind == "grid" else "axis")
-        sizes = np.abs(record.residuals.numbers("residual"))
-        for vertex, meters in suspects.items():
-            for meter in meters[:MAX_METERS_IN_HOVER]:
-                size = number(sizes[meter], ".1f")
-                lines[vertex].append(f"suspect: {literal(kinds[meter])}, {size} σ off")
-        for vertex, meters in unchecked.items():
-            names = (literal(kinds[meter]) for meter in meters[:MAX_METERS_IN_HOVER])
-            lines[vertex].append(f"unchecked: {', '.join(names)}")
+    kinds = record.residuals.texts("type" if sketch.kind == "grid" else "axis")
+    sizes = np.abs(record.residuals.numbers("residual"))
+    for vertex, meters in suspects.items():
+        for meter in meters[:MAX_METERS_IN_HOVER]:
+            size = number(sizes[meter], ".1f")
+            lines[vertex].append(f"suspect: {literal(kinds[meter])}, {size} σ off")
+    for vertex, meters in unchecked.items():
+        names = (literal(kinds[meter]) for meter in meters[:MAX_METERS_IN_HOVER])
+        lines[vertex].append(f"unchecked: {', '.join(names)}")
     points, automatic = record.positions
     return _Diagram(
         areas=[sketch.areas[row] for row in firsts],
@@ -169,11 +168,9 @@ def _by_vertex(record: Record, meters: list[int]) -> dict[int, list[int]]:
     return found
 
 
-def _lines(
-    graph: _Diagram, points: Floats, colours: dict[int | None, str], width: float
-) -> list[Spec]:
+def _lines(graph: _Diagram, colours: dict[int | None, str], width: float) -> list[Spec]:
     """One path for each colour. A scatter trace would make an SVG element of every edge."""
-    spots = [f"{x},{y}" for x, y in points.tolist()]
+    spots = [f"{x},{y}" for x, y in graph.points.tolist()]
     strokes = defaultdict(list)
     for one, other in graph.edges:
         area = graph.areas[one]
@@ -191,16 +188,14 @@ def _lines(
     return shapes
 
 
-def _area_labels(
-    record: Record, graph: _Diagram, points: Floats, colours: dict[int | None, str]
-) -> list[Spec]:
+def _area_labels(record: Record, graph: _Diagram, colours: dict[int | None, str]) -> list[Spec]:
     """Each name stands beside the vertex that is nearest to the middle of its area."""
     named = list(record.setup.area_names)
     if len(named) > MAX_NAMED_AREAS:
         named = record.degraded_areas[:MAX_NAMED_AREAS]
     labels, areas = [], np.array(graph.areas, object)
     for area in named:
-        if len(own := points[areas == area]):
+        if len(own := graph.points[areas == area]):
             x, y = own[np.linalg.norm(own - own.mean(axis=0), axis=1).argmin()].tolist()
             label = {
                 "text": f"<b>{literal(record.area_name(area))}</b>",

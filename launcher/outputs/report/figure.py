@@ -5,7 +5,7 @@ import html
 import itertools
 import math
 from collections import Counter, defaultdict
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 from agents.arrays import Floats
@@ -25,6 +25,8 @@ PALETTE = (
 MAX_MARKERS = 4000
 MAX_NAMED_AREAS = 32
 MAX_NAME_LENGTH = 40
+# The line of a value that was asked for.
+LEVEL = {"mode": "lines", "hoverinfo": "skip", "line": {"color": INK, "width": 1, "dash": "dot"}}
 
 
 @dataclass(frozen=True)
@@ -33,7 +35,7 @@ class Figure:
     title: str
     caption: str
     data: list[Spec]
-    layout: Spec = field(default_factory=dict)
+    layout: Spec
 
     def spec(self) -> Spec:
         base = {
@@ -80,6 +82,11 @@ def dots(name: str, x: Floats, y: Floats, hover: list[str] | None, **marker: Any
         marker["maxdisplayed"] = MAX_MARKERS
     hovering = {"hoverinfo": "skip"} if hover is None else {"hoverinfo": "text", "hovertext": hover}
     return {**trace, **hovering, "marker": marker}
+
+
+def stripe(left: float, right: float, fill: str) -> Spec:
+    corners = {"x0": left, "x1": right, "yref": "paper", "y0": 0, "y1": 1}
+    return {"type": "rect", **corners, "layer": "below", "fillcolor": fill, "line": {"width": 0}}
 
 
 def sampling_note(count: int) -> str:

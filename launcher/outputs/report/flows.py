@@ -1,7 +1,7 @@
 """The power in each branch, on the same map as the diagram."""
 
 from collections import defaultdict
-from dataclasses import dataclass
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -24,26 +24,18 @@ from launcher.outputs.report.record import Record
 WIDTHS, MAX_ENDS_IN_HOVER = 12, 6
 
 
-@dataclass(frozen=True, eq=False)
-class _Corridors:
-    """All the circuits and phases between two buses, seen from the one that sends."""
-
-    ends: list[tuple[int, int]]
-    sizes_mw: Floats  # NaN where the flow is not known
-    texts: list[str]
-
-
 def flows(record: Record) -> Figure | None:
-    if record.branches is None or not (corridors := _corridors(record)).ends:
+    if not record.branches or not (corridors := list(_corridors(record))):
         return None
-    points, most = record.positions[0], np.nanmax(corridors.sizes_mw, initial=0)
+    ends, sizes_mw, texts = zip(*corridors, strict=True)
+    points, most = record.positions[0], np.nanmax(sizes_mw, initial=0)
     size = marker_size(len(points))
-    senders, receivers = points[np.array(corridors.ends).T]
+    senders, receivers = points[np.array(ends).T]
     middles, (east, north) = (senders + receivers) / 2, (receivers - senders).T
     # By the square root, so that a lateral still shows beside the trunk.
-    shares = np.sqrt(corridors.sizes_mw / (most or 1))
+    shares = np.sqrt(np.array(sizes_mw) / (most or 1))
     flowing = shares > 1e-3
-    arrows = dots("", middles[:, 0], middles[:, 1], corridors.texts, color=INK)
+    arrows = dots("", middles[:, 0], middles[:, 1], list(texts), color=INK)
     arrows["marker"] |= {
         "symbol": "arrow",
         "angle": np.round(np.degrees(np.arctan2(east, north))).tolist(),
@@ -66,8 +58,8 @@ def flows(record: Record) -> Figure | None:
     )
 
 
-def _corridors(record: Record) -> _Corridors:
-    assert record.branches is not None
+def _corridors(record: Record) -> Iterator[tuple[tuple[int, int], float, str]]:
+    """All circuits between two buses: the ends, sender first; the MW or NaN; and the hover text."""
     table, vertex_of = record.branches, record.vertex_of
     buses, far_buses = table.texts("bus"), table.texts("to_bus")
     circuits, phases = table.texts("circuit"), table.texts("phase")
@@ -80,17 +72,14 @@ def _corridors(record: Record) -> _Corridors:
         name = f"circuit {literal(circuits[row])} {literal(phases[row])}".rstrip()
         return f"{name}: {number(p[row], '.4g')} MW, {number(q[row], '.4g')} Mvar"
 
-    ends, sizes, texts = [], [], []
     for pair in record.edges:
         sent = {way: sum(p[row] for row in rows[way]) for way in (pair, pair[::-1]) if rows[way]}
         if sent:
             way = max(sent, key=sent.__getitem__)
             first = rows[way][0]
             heading = f"<b>{literal(buses[first])} → {literal(far_buses[first])}</b>"
-            ends.append(way)
-            sizes.append(abs(sent[way]))
-            texts.append("<br>".join([heading, *map(line, rows[way][:MAX_ENDS_IN_HOVER])]))
-    return _Corridors(ends, np.array(sizes), texts)
+            text = "<br>".join([heading, *map(line, rows[way][:MAX_ENDS_IN_HOVER])])
+            yield way, abs(sent[way]), text
 
 
 def _lines(senders: Floats, receivers: Floats, shares: Floats, widest: float) -> list[Spec]:

@@ -25,14 +25,9 @@ def values(record: Record) -> list[str]:
         return [number(value, ".9g") for value in record.estimated("value").tolist()]
     truth = [] if record.truth is None else record.truth.tolist()
     if record.sketch.kind == "grid":
-        voltages = zip(
-            record.estimated("vm").tolist(), record.estimated("va").tolist(), strict=True
-        )
-        found = [_voltage(*voltage) for voltage in voltages]
-        if record.uncertainty is not None:
-            sigmas = (
-                record.uncertainty.numbers(name).tolist() for name in ("vm_sigma", "va_sigma")
-            )
+        found = [*map(_voltage, record.estimated("vm").tolist(), record.estimated("va").tolist())]
+        if record.uncertainty:
+            sigmas = (record.uncertainty.numbers(f"{name}_sigma").tolist() for name in ("vm", "va"))
             found = [
                 f"{text}, σ {vm:.2g} pu and {va:.2g}°" if text and vm else text
                 for text, vm, va in zip(found, *sigmas, strict=True)

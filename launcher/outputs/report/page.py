@@ -2,8 +2,6 @@
 
 import base64
 import hashlib
-from collections import defaultdict
-from collections.abc import Sequence
 from html import escape
 from importlib.util import find_spec
 from pathlib import Path
@@ -38,27 +36,26 @@ DRAW = b"""
 
 
 def render(record: Record) -> bytes:
-    return fill(
-        record,
-        [make(record) for make in FIGURES],
-        verdict=prose.verdict(record, "so there is telemetry but no estimate"),
-        headline_figures=prose.headline_figures(record),
-        suspects=prose.suspects(record),
-    )
+    figures, so_far = [make(record) for make in FIGURES], "so there is telemetry but no estimate"
+    return fill(record, so_far, prose.headline_figures(record), figures, prose.suspects(record))
 
 
-def fill(record: Record, figures: Sequence[Figure | None], **parts: str) -> bytes:
-    """The page of any run. `parts` are HTML, and those not given are left empty."""
+def fill(
+    record: Record, so_far: str, headline: dict[str, str], plots: list[Figure | None], suspects: str
+) -> bytes:
+    """The page of any run. `suspects` is HTML, and `so_far` is for `prose.verdict`."""
     scripts = (plotly_js(), DRAW)
     template = Template(Path(__file__).with_name("page.html").read_text("utf-8"))
     page = template.substitute(
-        defaultdict(str, parts),
         script_hashes=" ".join(map(_hash, scripts)),
         title=escape(record.setup.name),
         subject=prose.subject(record),
+        verdict=prose.verdict(record, so_far),
+        headline_figures=prose.figure_list(headline),
         remarks=prose.remarks(record),
         command=prose.command(record),
-        figures="\n".join(_section(figure) for figure in figures if figure),
+        figures="\n".join(_section(figure) for figure in plots if figure),
+        suspects=suspects,
         footer=escape(f"rbj {record.setup.version} · run {record.setup.run}"),
     )
     top, end, rest = page.encode().rpartition(b"</body>")

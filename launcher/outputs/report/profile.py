@@ -23,6 +23,7 @@ from launcher.outputs.report.figure import (
     number,
     plain,
     sampling_note,
+    stripe,
 )
 from launcher.outputs.report.record import Record
 
@@ -43,7 +44,7 @@ class _Ranks:
 
 
 def profile(record: Record) -> Figure | None:
-    if record.estimate is None:
+    if not record.estimate:
         return None
     if record.sketch.kind == "grid":
         return _voltages(record)
@@ -70,7 +71,7 @@ def _voltages(record: Record) -> Figure:
     rows, readings, suspect = _measured_magnitudes(record)
     truth = np.empty(0) if record.truth is None else np.hypot(*record.truth.T[:2])
     margins = np.zeros(len(estimate))
-    if record.uncertainty is not None:
+    if record.uncertainty:
         margins = SIGMAS_FOR_95 * record.uncertainty.numbers("vm_sigma")
     shown = margins.clip(0, WIDEST_SHOWN_PU)
     low, high = _range(
@@ -100,7 +101,7 @@ def _voltages(record: Record) -> Figure:
     margin = 0.03 * (high - low)
     y_axis = axis("voltage (pu)", range=[low - margin, high + margin])
     layout: Spec = _area_axis(record, ranks) | {"yaxis": y_axis, "height": 380}
-    if record.uncertainty is not None:
+    if record.uncertainty:
         data = [*_bands(ranks, estimate, margins), *data]
         layout |= {"height": 480, "yaxis": y_axis | {"domain": [0.27, 1]}}
         layout["yaxis2"] = axis("± pu, 95%", domain=[0, 0.21], rangemode="tozero", minexponent=3)
@@ -153,23 +154,21 @@ def _range(values: Floats) -> tuple[float, float]:
 def _measured_magnitudes(record: Record) -> tuple[Ints, Floats, Flags]:
     """The row, value and flag of each `vm` reading, and of each pair of `v_re` and `v_im`."""
     found = []
-    if record.residuals is not None:
-        kinds, values = record.residuals.texts("type"), record.residuals.numbers("value").tolist()
-        suspects = set(record.suspects)
-        between = [len(phase) > 1 for phase in record.residuals.texts("phase")]
-        halves: dict[tuple[int, str], int] = {}
-        for meter, (row, kind) in enumerate(zip(record.meter_rows, kinds, strict=True)):
-            if between[meter]:
-                continue
-            if row is not None and kind == "vm":
-                found.append((row, values[meter], meter in suspects))
-            elif row is not None and kind in ("v_re", "v_im"):
-                other = halves.pop((row, "v_im" if kind == "v_re" else "v_re"), None)
-                if other is None:
-                    halves[row, kind] = meter
-                else:
-                    magnitude = np.hypot(values[meter], values[other])
-                    found.append((row, magnitude, meter in suspects or other in suspects))
+    kinds, values = record.residuals.texts("type"), record.residuals.numbers("value").tolist()
+    phases, suspects = record.residuals.texts("phase"), set(record.suspects)
+    halves: dict[tuple[int, str], int] = {}
+    for meter, (row, kind) in enumerate(zip(record.meter_rows, kinds, strict=True)):
+        if row is None or len(phases[meter]) > 1:  # nowhere, or between conductors
+            continue
+        if kind == "vm":
+            found.append((row, values[meter], meter in suspects))
+        elif kind in ("v_re", "v_im"):
+            other = halves.pop((row, "v_im" if kind == "v_re" else "v_re"), None)
+            if other is None:
+                halves[row, kind] = meter
+            else:
+                magnitude = np.hypot(values[meter], values[other])
+                found.append((row, magnitude, meter in suspects or other in suspects))
     rows, magnitudes, flags = np.array(found, float).reshape(-1, 3).T
     return rows.astype(np.int64), magnitudes, flags.astype(bool)
 
@@ -222,7 +221,6 @@ def _area_axis(record: Record, ranks: _Ranks) -> Spec:
     named = list(spans)[:: len(spans) // (MAX_NAMED_AREAS + 1) + 1]
     fills = dict.fromkeys(named[::2] if len(named) == len(spans) else [], "rgba(90,110,140,0.06)")
     fills |= {area: "rgba(207,46,46,0.1)" for area in record.degraded_areas if area in spans}
-    stripe = {"type": "rect", "yref": "paper", "y0": 0, "y1": 1, "layer": "below"}
     last = float(ranks.places.max())
     return {
         "xaxis": axis(
@@ -232,10 +230,5 @@ def _area_axis(record: Record, ranks: _Ranks) -> Spec:
             showgrid=False,
             range=[-0.5 - last / 200, 0.5 + last * 1.005],
         ),
-        "shapes": [
-            stripe
-            | {"x0": spans[area][0] - 0.5, "x1": spans[area][1] + 0.5}
-            | {"fillcolor": fill, "line": {"width": 0}}
-            for area, fill in fills.items()
-        ],
+        "shapes": [stripe(spans[a][0] - 0.5, spans[a][1] + 0.5, fill) for a, fill in fills.items()],
     }

@@ -39,7 +39,7 @@ def verdict(record: Record, so_far: str) -> str:
 def subject(record: Record) -> str:
     setup = record.setup
     # A custom cost takes a penalty only if it is made of residuals.
-    own = record.sketch.kind == "custom" and record.residuals is None
+    own = record.sketch.kind == "custom" and not record.residuals
     cost = "custom" if own else setup.settings.get("cost")
     parts = [
         counted(len(set(record.sketch.labels)), record.noun),
@@ -50,7 +50,7 @@ def subject(record: Record) -> str:
     return f"<b>{escape(setup.name)}</b> · {escape(' · '.join(parts))}"
 
 
-def headline_figures(record: Record) -> str:
+def headline_figures(record: Record) -> dict[str, str]:
     figures = {}
     if (outcome := record.outcome) is not None:
         if outcome.rounds is not None:
@@ -66,21 +66,16 @@ def headline_figures(record: Record) -> str:
                 figures[name] = f"{distance:.1e} {record.setup.unit}"
     if record.offered:
         figures[f"of {record.offered:,} packets lost"] = f"{record.dropped / record.offered:.1%}"
-    figures |= {plural(noun, count): f"{count:,}" for noun, count in _tallies(record).items()}
-    return figure_list(figures)
+    tallies = {"suspect measurement": len(record.suspects)} if _is_judged(record) else {}
+    if record.checks:
+        tallies["unchecked meter"] = len(record.unchecked)
+    if record.unobserved:
+        tallies["unobserved bus"] = len({record.vertices[row] for row in record.unobserved})
+    return figures | {plural(noun, count): f"{count:,}" for noun, count in tallies.items()}
 
 
 def figure_list(figures: Mapping[str, str]) -> str:
     return "".join(f"<li><b>{escape(x)}</b>{escape(name)}</li>" for name, x in figures.items())
-
-
-def _tallies(record: Record) -> dict[str, int]:
-    tallies = {"suspect measurement": len(record.suspects)} if _is_judged(record) else {}
-    if record.checks is not None:
-        tallies["unchecked meter"] = len(record.unchecked)
-    if record.unobserved:
-        tallies["unobserved bus"] = len({record.vertices[row] for row in record.unobserved})
-    return tallies
 
 
 def remarks(record: Record) -> str:
@@ -103,7 +98,7 @@ def suspects(record: Record) -> str:
     if record.sketch.kind == "custom":
         return ""
     count, table = len(record.suspects), ""
-    if record.residuals is None or not _is_judged(record):
+    if not _is_judged(record):
         caption = "Only a converged estimate can tell which measurements are wrong."
     elif not count:
         caption = f"None of the {len(record.residuals):,} measurements is suspect."
@@ -116,7 +111,6 @@ def suspects(record: Record) -> str:
 
 
 def _suspects_table(record: Record) -> str:
-    assert record.residuals is not None
     rows = record.suspects[:MAX_SUSPECTS]
     columns = {}
     for name in NAME_COLUMNS:
@@ -125,7 +119,7 @@ def _suspects_table(record: Record) -> str:
             columns[name.replace("_", " ")] = [texts[row] for row in rows]
     for name, (heading, form) in NUMBER_COLUMNS.items():
         source = record.checks if name == "normalised" else record.residuals
-        if source is not None:
+        if source:
             columns[heading] = [number(value, form) for value in source.numbers(name)[rows]]
     return html_table(columns, [heading for heading, _ in NUMBER_COLUMNS.values()])
 
@@ -148,4 +142,4 @@ def html_table(columns: Mapping[str, Sequence[str]], numeric: Collection[str]) -
 
 
 def _is_judged(record: Record) -> bool:
-    return record.converged and record.residuals is not None and "outlier" in record.residuals
+    return record.converged and "outlier" in record.residuals

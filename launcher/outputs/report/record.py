@@ -1,7 +1,6 @@
 """All that a run folder says of its run, checked so that the figures can rely on it."""
 
 from collections import Counter, defaultdict
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -14,11 +13,13 @@ from agents.arrays import Floats
 from launcher.files.errors import InputError
 from launcher.outputs.report.positions import edges_of, positions_of, vertices_of
 from launcher.outputs.report.stored import (
+    NOT_WRITTEN,
     Columns,
     LinkTraffic,
     Sample,
     StoredResult,
     StoredSetup,
+    read_columns,
     read_stored,
     read_telemetry,
 )
@@ -31,7 +32,8 @@ RESIDUAL_COLUMNS = {
     "sensors": ("sensor", "axis", "value", "sigma", "estimate", "residual", "outlier"),
     "custom": ("residual",),
 }
-TRUST_COLUMNS = {
+OPTIONAL_COLUMNS = {
+    "cost": ("cost",),
     "uncertainty": ("vm_sigma", "va_sigma"),
     "checks": ("normalised", "hidden"),
     "branches": ("bus", "to_bus", "circuit", "p", "q"),
@@ -46,13 +48,13 @@ class Record:
     setup: StoredSetup
     samples: list[Sample]
     outcome: StoredResult | None = None
-    estimate: Columns | None = None
-    residuals: Columns | None = None
-    costs: Floats | None = None
+    estimate: Columns = NOT_WRITTEN
+    residuals: Columns = NOT_WRITTEN
+    cost: Columns = NOT_WRITTEN
     # Only a converged grid has these, and not if rbj 0.1 ran it.
-    uncertainty: Columns | None = None
-    checks: Columns | None = None
-    branches: Columns | None = None
+    uncertainty: Columns = NOT_WRITTEN
+    checks: Columns = NOT_WRITTEN
+    branches: Columns = NOT_WRITTEN
 
     @property
     def sketch(self) -> Sketch:
@@ -75,7 +77,7 @@ class Record:
 
     def estimated(self, column: str) -> Floats:
         """A column of the estimate; NaN where there is no value."""
-        if self.estimate is None:
+        if not self.estimate:
             return np.full(len(self.sketch.labels), np.nan)
         return self.estimate.numbers(column)
 
@@ -102,14 +104,12 @@ class Record:
     @cached_property
     def unobserved(self) -> list[int]:
         """The rows of the estimate that the meters do not determine."""
-        statuses = [] if self.estimate is None else self.estimate.texts("status")
+        statuses = self.estimate.texts("status")
         return [row for row, status in enumerate(statuses) if status == "unobserved"]
 
     @cached_property
     def unchecked(self) -> list[int]:
         """The rows of the residuals whose meter could be far off and not be flagged."""
-        if self.checks is None or self.residuals is None:
-            return []
         blind = ~(self.checks.numbers("hidden") <= UNCHECKED_SIGMAS)
         blind &= ~np.isnan(self.checks.numbers("normalised"))
         kinds, flags = self.residuals.texts("type"), self.residuals.texts("outlier")
@@ -125,7 +125,7 @@ class Record:
     @cached_property
     def suspects(self) -> list[int]:
         """The rows of the residuals that are flagged, the worst first."""
-        if self.residuals is None or not self.converged:
+        if not self.converged:
             return []
         flags, sizes = self.residuals.texts("outlier"), np.abs(self.residuals.numbers("residual"))
         return [row for row in np.argsort(-sizes, kind="stable").tolist() if flags[row] == "true"]
@@ -133,8 +133,6 @@ class Record:
     @cached_property
     def meter_rows(self) -> list[int | None]:
         """For each measurement, the row of the estimate at which its meter sits."""
-        if self.residuals is None:
-            return []
         labels, phases = self.sketch.labels, self.sketch.phases
         names = zip(labels, phases or [""] * len(labels), strict=True)
         rows = {name: row for row, name in enumerate(names)}
@@ -194,26 +192,17 @@ def read_record(folder: Path) -> Record:
     outcome, kind = read_stored(folder / "result.json", StoredResult), setup.sketch.kind
     if is_tracked(folder):
         return Record(setup, samples, outcome)
-    estimate = _table(folder / "estimate.csv", ESTIMATE_COLUMNS[kind], len(setup.sketch.labels))
-    residuals = costs = None
+    size, residuals = len(setup.sketch.labels), NOT_WRITTEN
+    estimate = read_columns(folder / "estimate.csv", ESTIMATE_COLUMNS[kind], size)
     if outcome.outliers or (folder / "residuals.csv").exists():
-        residuals = Columns(folder / "residuals.csv", RESIDUAL_COLUMNS[kind])
-    if (folder / "cost.csv").exists():
-        costs = Columns(folder / "cost.csv", ["cost"]).numbers("cost")
-    counts = {"uncertainty": len(estimate), "checks": len(residuals or ())}
-    trust = {
-        name: _table(path, columns, counts.get(name))
-        for name, columns in TRUST_COLUMNS.items()
+        residuals = read_columns(folder / "residuals.csv", RESIDUAL_COLUMNS[kind])
+    counts = {"uncertainty": size, "checks": len(residuals)}
+    others = {
+        name: read_columns(path, columns, counts.get(name))
+        for name, columns in OPTIONAL_COLUMNS.items()
         if (path := folder / f"{name}.csv").exists()
     }
-    return Record(setup, samples, outcome, estimate, residuals, costs, **trust)
-
-
-def _table(path: Path, columns: Sequence[str], count: int | None) -> Columns:
-    table = Columns(path, columns)
-    if count not in (None, len(table)):
-        raise InputError(f"is damaged: it has {len(table)} rows, not {count}", path)
-    return table
+    return Record(setup, samples, outcome, estimate, residuals, **others)
 
 
 def is_tracked(folder: Path) -> bool:

@@ -3,6 +3,7 @@
 import csv
 import io
 from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Literal, TypeAlias, TypeVar
 
@@ -104,26 +105,15 @@ def _decode(data: bytes, type: type[T], path: Path, line: int | None = None) -> 
     raise InputError(f"has format {found}, and this version of rbj reads {FORMAT}", path, line)
 
 
+@dataclass(frozen=True, eq=False)
 class Columns:
     """A CSV file that a run wrote. Unlike a user's, it may be large and hold `inf` or `nan`."""
 
-    def __init__(self, path: Path, required: Sequence[str]) -> None:
-        self._path = path
-        text = read_text(path)
-        try:
-            header, *rows = list(csv.reader(io.StringIO(text), strict=True)) or [[]]
-        except csv.Error as error:
-            raise InputError(f"is damaged: {error}", path) from None
-        if missing := [name for name in required if name not in header]:
-            raise InputError(f"is damaged: it has no column {shown(missing[0])}", path, 1)
-        for line, row in enumerate(rows, 2):
-            if len(row) != len(header):
-                raise InputError(f"is damaged: {len(row)} cells, not {len(header)}", path, line)
-        self._count = len(rows)
-        self._cells = {name: [row[place] for row in rows] for place, name in enumerate(header)}
+    _path: Path
+    _cells: dict[str, list[str]]
 
     def __len__(self) -> int:
-        return self._count
+        return len(next(iter(self._cells.values()), ()))
 
     def __contains__(self, column: str) -> bool:
         return column in self._cells
@@ -143,3 +133,21 @@ class Columns:
         except BadNumberError as error:
             cause = f"is damaged: {column} {shown(cells[error.place])} {error}"
             raise InputError(cause, self._path, error.place + 2) from None
+
+
+NOT_WRITTEN = Columns(Path(), {})
+
+
+def read_columns(path: Path, required: Sequence[str], count: int | None = None) -> Columns:
+    try:
+        header, *rows = list(csv.reader(io.StringIO(read_text(path)), strict=True)) or [[]]
+    except csv.Error as error:
+        raise InputError(f"is damaged: {error}", path) from None
+    if missing := [name for name in required if name not in header]:
+        raise InputError(f"is damaged: it has no column {shown(missing[0])}", path, 1)
+    for line, row in enumerate(rows, 2):
+        if len(row) != len(header):
+            raise InputError(f"is damaged: {len(row)} cells, not {len(header)}", path, line)
+    if count not in (None, len(rows)):
+        raise InputError(f"is damaged: it has {len(rows)} rows, not {count}", path)
+    return Columns(path, {name: [row[place] for row in rows] for place, name in enumerate(header)})

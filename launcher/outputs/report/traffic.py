@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from launcher.outputs.report.figure import BLUE, FAINT, INK, Figure, axis, dots, literal, number
+from launcher.outputs.report.figure import BLUE, FAINT, LEVEL, Figure, axis, dots, literal, number
 from launcher.outputs.report.record import Record
 from launcher.outputs.report.stored import LinkTraffic
 
@@ -35,8 +35,6 @@ def traffic(record: Record) -> Figure | None:
     }
     asked = record.setup.schedule.default.loss
     ends = [-0.6, len(links) - 0.4]
-    line = {"color": INK, "width": 1, "dash": "dot"}
-    setting = {"name": "set by --loss", "mode": "lines", "hoverinfo": "skip", "line": line}
     named = {"tickvals": places, "ticktext": names, "tickfont": {"size": 10}}
     ticks = named if few else {"showticklabels": False}
     top = max(1.15 * float(np.nanmax([asked, *losses])), 0.1)
@@ -47,7 +45,7 @@ def traffic(record: Record) -> Figure | None:
         "yaxis": axis("loss", domain=[0.5, 1], tickformat=".0%", range=[-0.05 * top, top]),
         "yaxis2": axis("received (kB)", domain=[0, 0.42]),
     }
-    data = [shares, setting | {"x": ends, "y": [asked, asked]}, bars]
+    data = [shares, {"name": "set by --loss", **LEVEL, "x": ends, "y": [asked, asked]}, bars]
     caption = "The share of packets lost on each link, and what got through."
     if np.isnan(losses).any():
         caption += " Where there is no dot, no packet is known to have been sent."

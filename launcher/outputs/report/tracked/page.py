@@ -31,16 +31,12 @@ def render_tracked(record: Record, folder: Path) -> bytes:
         frame_statuses(bins),
         traffic(record),
     ]
-    return fill(
-        record,
-        figures,
-        verdict=prose.verdict(record, f"after {counted(bins.frames, 'frame')}"),
-        headline_figures=_headline_figures(record, bins),
-        suspects=_flagged_meters(read_flagged(folder), bins.frames),
-    )
+    so_far, headline = f"after {counted(bins.frames, 'frame')}", _headline_figures(record, bins)
+    suspects = _flagged_meters(read_flagged(folder), bins.frames)
+    return fill(record, so_far, headline, figures, suspects)
 
 
-def _headline_figures(record: Record, bins: FrameBins) -> str:
+def _headline_figures(record: Record, bins: FrameBins) -> dict[str, str]:
     span = f", {bins.times[0]} to {bins.last_time}" if bins.frames > 1 else ""
     figures = {f"frame{'s' * (bins.frames != 1)}{span}": f"{bins.frames:,}"}
     for status, count in bins.counts.items():
@@ -50,7 +46,7 @@ def _headline_figures(record: Record, bins: FrameBins) -> str:
         figures["frames a second"] = f"{bins.frames / record.outcome.solve_s:,.1f}"
     if record.offered:
         figures["of packets lost"] = f"{record.dropped / record.offered:.1%}"
-    return prose.figure_list(figures)
+    return figures
 
 
 def _flagged_meters(flagged: FlagTally, frames: int) -> str:
