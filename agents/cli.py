@@ -1,6 +1,7 @@
 """`rbj-agent BUNDLE`."""
 
 import os
+from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -29,19 +30,17 @@ class _Group(TyperGroup):
         return _with_bare_switches(super().get_params(ctx))
 
 
-class _App(typer.Typer):
-    def command(self, name: str | None = None, **options: Any) -> Any:
-        return super().command(name, **{"cls": _Command, **options})
-
-
-def new_app() -> typer.Typer:
-    return _App(
+def new_app(*commands: Callable[..., None]) -> typer.Typer:
+    app = typer.Typer(
         cls=_Group,
         add_completion=False,
         pretty_exceptions_enable=False,
         no_args_is_help=True,
         context_settings={"help_option_names": ["-h", "--help"]},
     )
+    for command in commands:
+        app.command(cls=_Command)(command)
+    return app
 
 
 def _print_version(wanted: bool) -> None:
@@ -78,6 +77,4 @@ def agent(
 
 
 def main() -> None:
-    app = new_app()
-    app.command()(agent)
-    app(prog_name="rbj-agent")
+    new_app(agent)(prog_name="rbj-agent")

@@ -22,7 +22,7 @@ from launcher.files.errors import InputError
 from launcher.job.settings import Settings
 from launcher.job.tasks import Job
 from launcher.job.tracking import job_for
-from launcher.outputs.displays.opening import DisplayFlags, open_displays
+from launcher.outputs.displays.opening import open_displays
 from launcher.outputs.results.result import Result
 from launcher.problems.loading.problems import reloaded
 from launcher.problems.parts import Problem
@@ -73,7 +73,7 @@ def simulate(
 ) -> Result:
     """Solve in this process, on virtual time. It takes the same `options` as `launch`."""
     request = _Request(problem, out, report, options)
-    with open_displays(request.job, request.flags, _warn) as displays:
+    with open_displays(request.job, _warn, **request.flags) as displays:
         audience = Audience(displays.frame_observers)
         result = simulator.simulate(
             request.job, rounds, wake_spread, request.out, displays.observers, audience=audience
@@ -150,13 +150,13 @@ class _Request:
     ) -> None:
         given = {name: options.pop(name, None) for name in ("dashboard", "publish", "metrics")}
         # A port may be a number.
-        self.flags = DisplayFlags(**{name: str(x) for name, x in given.items() if x is not None})
+        self.flags = {name: str(x) for name, x in given.items() if x is not None}
         self.job = _job(problem, options)
         self.out, self._wants_report = None if out is None else Path(out), report
 
     async def run(self, audience: Audience, is_stopped: Callable[[], bool]) -> Result:
         with contextlib.closing(LocalBackend()) as backend, contextlib.ExitStack() as stack:
-            shown = stack.enter_context(open_displays(self.job, self.flags, _warn))
+            shown = stack.enter_context(open_displays(self.job, _warn, **self.flags))
             audience = Audience([*shown.frame_observers, *audience.observers], audience.is_full)
             result = await run(self.job, backend, self.out, shown.observers, is_stopped, audience)
             await asyncio.to_thread(stack.pop_all().close)  # a broker may take some seconds

@@ -24,10 +24,7 @@ POLL_S = 0.2
 TIMEOUT_S = 60.0
 NOBODY = 65534
 
-app = new_app()
 
-
-@app.command()
 @with_flags
 def plan(flags: Flags) -> None:
     from launcher.deploy.targets import plan_in_container
@@ -37,13 +34,11 @@ def plan(flags: Flags) -> None:
     say(f"planned run {job.run} for {len(job.tasks)} areas")
 
 
-@app.command()
 def area() -> None:
     _follow(image.BUNDLE)
     agent(image.BUNDLE)
 
 
-@app.command()
 def pmus() -> None:
     from launcher.cli.replay import emulate
 
@@ -51,7 +46,6 @@ def pmus() -> None:
     emulate(image.EMULATION)
 
 
-@app.command()
 def monitor(dashboard: str | None = None, publish: str | None = None) -> None:
     from launcher.cli.monitor import monitor as watch
     from launcher.deploy.plan import PLAN_FILE, read_plan
@@ -122,7 +116,7 @@ def main() -> None:
             more = shlex.split(os.environ.get("RBJ_FLAGS", ""))
         except ValueError as error:
             raise InputError(f"RBJ_FLAGS: {error}") from None
-        app([*sys.argv[1:], *more], prog_name="rbj")
+        new_app(plan, area, pmus, monitor)([*sys.argv[1:], *more], prog_name="rbj")
     except InputError as error:
         say(f"error: {error}")
         sys.exit(2)

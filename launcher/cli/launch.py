@@ -60,7 +60,6 @@ def _prepare_lab(job: "Job", hosts: Path, out: Path | None) -> Callable[[Path], 
     from launcher.deploy.ssh.lab_backend import SshBackend
     from launcher.deploy.ssh.preparation import prepare
 
-    if out is not None:
-        require_unused(out)
+    require_unused(out)
     plan, payload = asyncio.run(prepare(job, hosts, say))
     return lambda folder: SshBackend(plan, folder, say, payload)

@@ -34,9 +34,7 @@ def _entry_point() -> Iterator[None]:
 def launch() -> None:
     from launcher.cli.launch import launch
 
-    app = new_app()
-    app.command()(launch)
-    app(prog_name="rbj-launch")
+    new_app(launch)(prog_name="rbj-launch")
 
 
 @_entry_point()
@@ -49,10 +47,8 @@ def tools() -> None:
     from launcher.cli.sweep import sweep
     from launcher.cli.synth import synth
 
-    app = new_app()
+    app = new_app(simulate, synth, replay, emulate, report, plan, monitor, sweep)
     app.callback()(_about)
-    for command in (simulate, synth, replay, emulate, report, plan, monitor, sweep):
-        app.command()(command)
     anything = {"allow_extra_args": True, "ignore_unknown_options": True, "help_option_names": []}
     app.command("launch", hidden=True, context_settings=anything)(_misplaced)
     app(prog_name="rbj")

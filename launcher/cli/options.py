@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import inspect
 from collections.abc import Callable
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, get_type_hints
 
@@ -205,9 +205,7 @@ class Flags:
     ] = None
 
     def settings(self, built_in: bool = False) -> Settings:
-        given = asdict(self)
-        for name in LOADING:
-            del given[name]
+        given = {name: value for name, value in vars(self).items() if name not in LOADING}
         if self.step not in (None, "auto"):
             try:
                 given["step"] = float(given["step"])

@@ -17,7 +17,7 @@ from launcher.cli.views.progress import frame_progress, progress_view
 from launcher.cli.views.summary import summary
 from launcher.files.atomic import claim_folder, release_folder
 from launcher.job.tasks import Job
-from launcher.outputs.displays.opening import DisplayFlags, open_displays
+from launcher.outputs.displays.opening import open_displays
 from launcher.outputs.results.result import Result
 from launcher.outputs.results.roster import Observer
 from launcher.outputs.results.run_folder import new_folder
@@ -29,23 +29,22 @@ Runner = Callable[[Path, Sequence[Observer], Callable[[], bool], Audience], Resu
 
 
 def present(job: Job, runner: Runner, outputs: OutputFlags, metrics: str | None = None) -> NoReturn:
-    out, flags = outputs.out, DisplayFlags(outputs.dashboard, outputs.publish, metrics)
     with contextlib.ExitStack() as stack:
-        displays = stack.enter_context(open_displays(job, flags, _warn))
+        displays = stack.enter_context(
+            open_displays(job, _warn, outputs.dashboard, outputs.publish, metrics)
+        )
         observers, frame_observers = displays.observers, displays.frame_observers
-        if out is None:
-            out = new_folder()
-        else:
-            require_unused(out)
+        require_unused(outputs.out)
+        out = outputs.out or new_folder()
         say(_opening(job))
         if displays.dashboard_url is not None:
             say(f"dashboard: {displays.dashboard_url}")
         if job.tracked is None:
             observers.append(stack.enter_context(progress_view()))
         elif job.settings.live:
-            view = stack.enter_context(live_view())
-            observers.append(view.observe)
-            frame_observers.append(view.add)
+            observe, add = stack.enter_context(live_view())
+            observers.append(observe)
+            frame_observers.append(add)
         else:
             frame_observers.append(stack.enter_context(frame_progress(lambda: _frames_due(job))))
         is_interrupted = stack.enter_context(_interruption())
@@ -70,10 +69,11 @@ def _frames_due(job: Job) -> int | None:
     return min((count for count in known if count is not None), default=None)
 
 
-def require_unused(out: Path) -> None:
+def require_unused(out: Path | None) -> None:
     """Refuse a folder that holds anything, before any talk of a run that will not happen."""
-    claim_folder(out)
-    release_folder(out)
+    if out is not None:
+        claim_folder(out)
+        release_folder(out)
 
 
 def _write_report(folder: Path) -> None:

@@ -18,8 +18,8 @@ from launcher.cli.views.progress import LineTimer
 from launcher.outputs.displays.health import AreaHealth, Health, SourceHealth, health_of
 from launcher.outputs.displays.throughput import Throughput, ThroughputWindow
 from launcher.outputs.results.frame_files import STATUSES
-from launcher.outputs.results.frames import FrameBlock
-from launcher.outputs.results.roster import Roster
+from launcher.outputs.results.frames import FrameObserver
+from launcher.outputs.results.roster import Observer, Roster
 
 REFRESH_S = 0.5
 LONGEST_SPACING_S = 60.0  # between lines on the rate
@@ -27,8 +27,6 @@ NAMES_SHOWN = {"area": 20, "link": 12, "source": 4}
 MAX_TROUBLES = 4
 WELL = ("up", "ok")
 UNSURE = ("starting", "connecting", "unknown", "ended")
-
-Show = Callable[[Throughput, Health, float], None]
 
 
 class _Item(NamedTuple):
@@ -39,30 +37,23 @@ class _Item(NamedTuple):
     detail: str
 
 
-class LiveView:
-    def __init__(self, show: Show) -> None:
-        self._show, self._window, self._due_s = show, ThroughputWindow(), 0.0
-
-    def add(self, block: FrameBlock) -> None:
-        self._window.add(block, time.monotonic())
-
-    def observe(self, roster: Roster, now_s: float) -> None:
-        if now_s >= self._due_s:
-            self._due_s = now_s + REFRESH_S
-            self._show(self._window.measure(time.monotonic()), health_of(roster, now_s), now_s)
-
-
 @contextlib.contextmanager
-def live_view() -> Iterator[LiveView]:
-    if not sys.stderr.isatty():
-        yield LiveView(Lines(say))
-        return
-    with Live(console=Console(stderr=True), auto_refresh=False) as live:
+def live_view() -> Iterator[tuple[Observer, FrameObserver]]:
+    window, lines, due_s = ThroughputWindow(), Lines(say), 0.0
+    live = Live(console=Console(stderr=True), auto_refresh=False) if sys.stderr.isatty() else None
 
-        def draw(recent: Throughput, health: Health, now_s: float) -> None:
-            live.update(screen(recent, health, now_s, live.console.height), refresh=True)
+    def observe(roster: Roster, now_s: float) -> None:
+        nonlocal due_s
+        if now_s >= due_s:
+            due_s = now_s + REFRESH_S
+            recent, health = window.measure(time.monotonic()), health_of(roster, now_s)
+            if live is None:
+                lines(recent, health, now_s)
+            else:
+                live.update(screen(recent, health, now_s, live.console.height), refresh=True)
 
-        yield LiveView(draw)
+    with live or contextlib.nullcontext():
+        yield observe, lambda block: window.add(block, time.monotonic())
 
 
 def headline(recent: Throughput) -> str:

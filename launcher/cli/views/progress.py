@@ -71,13 +71,30 @@ def _display(line: Callable[[], str], view: Callable[[int], Group]) -> Iterator[
 
 @contextlib.contextmanager
 def progress_view() -> Iterator[Observer]:
-    table = _AreaTable()
+    seen: Roster | None = None
+    seen_s, worst = 0.0, 1.0
+
+    def line() -> str:
+        return "" if seen is None else _headline(seen, seen_s)
+
+    def view(height: int) -> Group:
+        """The bar is on a logarithmic scale, from the worst unrest seen to the target."""
+        nonlocal worst
+        if seen is None:
+            return Group()
+        share, target = 0.0, seen.job.method.threshold
+        if seen.unrest is not None:
+            worst = max(worst, seen.unrest, 10 * target)
+            share = math.log(worst / max(seen.unrest, target)) / math.log(worst / target)
+        bar = ProgressBar(total=1.0, completed=share, width=BAR_WIDTH)
+        return Group(Text(line()), Padding(bar, (0, 1)), _area_table(seen, height))
 
     def observe(roster: Roster, now_s: float) -> None:
-        table.seen = roster, now_s
+        nonlocal seen, seen_s
+        seen, seen_s = roster, now_s
         refresh()
 
-    with _display(table.line, table.view) as refresh:
+    with _display(line, view) as refresh:
         yield observe
 
 
@@ -91,49 +108,26 @@ def _headline(roster: Roster, now_s: float) -> str:
     return f"{now_s:6.1f} s  {unrest}, {target}, {done} of {total} areas converged"
 
 
-class _AreaTable:
-    def __init__(self) -> None:
-        self.seen: tuple[Roster, float] | None = None
-        self._worst = 1.0
-
-    def line(self) -> str:
-        return "" if self.seen is None else _headline(*self.seen)
-
-    def view(self, height: int) -> Group:
-        if self.seen is None:
-            return Group()
-        roster, _ = self.seen
-        bar = ProgressBar(total=1.0, completed=self._share_done(roster), width=BAR_WIDTH)
-        return Group(Text(self.line()), Padding(bar, (0, 1)), self._table(roster, height))
-
-    def _share_done(self, roster: Roster) -> float:
-        """On a logarithmic scale, from the worst unrest seen to the target."""
-        if roster.unrest is None:
-            return 0.0
-        target = roster.job.method.threshold
-        self._worst = max(self._worst, roster.unrest, 10 * target)
-        return math.log(self._worst / max(roster.unrest, target)) / math.log(self._worst / target)
-
-    def _table(self, roster: Roster, height: int) -> Table:
-        table = Table(box=None, header_style="bold")
-        for name in ("area", "pid", "state", "unrest", *COUNTS, "restarts"):
-            table.add_column(name, justify="left" if name == "state" else "right")
-        room = max(1, height - 6)
-        # Where not all fit, show those that are not done yet.
-        by_need = sorted(roster.latest.values(), key=lambda report: report.state == "converged")
-        for report in sorted(by_need[:room], key=lambda report: report.id):
-            counts = roster.area_counts(report.id)
-            table.add_row(
-                Text(printable(roster.job.problem.area_name(report.id))),
-                str(report.pid or ""),
-                Text(report.state, STATE_COLOURS[report.state]),
-                "" if report.unrest is None else f"{report.unrest:.1e}",
-                *(str(counts[name]) for name in COUNTS),
-                str(report.incarnation),
-            )
-        if len(by_need) > room:
-            table.caption = f"and {len(by_need) - room} more areas"
-        return table
+def _area_table(roster: Roster, height: int) -> Table:
+    table = Table(box=None, header_style="bold")
+    for name in ("area", "pid", "state", "unrest", *COUNTS, "restarts"):
+        table.add_column(name, justify="left" if name == "state" else "right")
+    room = max(1, height - 6)
+    # Where not all fit, show those that are not done yet.
+    by_need = sorted(roster.latest.values(), key=lambda report: report.state == "converged")
+    for report in sorted(by_need[:room], key=lambda report: report.id):
+        counts = roster.area_counts(report.id)
+        table.add_row(
+            Text(printable(roster.job.problem.area_name(report.id))),
+            str(report.pid or ""),
+            Text(report.state, STATE_COLOURS[report.state]),
+            "" if report.unrest is None else f"{report.unrest:.1e}",
+            *(str(counts[name]) for name in COUNTS),
+            str(report.incarnation),
+        )
+    if len(by_need) > room:
+        table.caption = f"and {len(by_need) - room} more areas"
+    return table
 
 
 class SeriesProgress:

@@ -26,9 +26,10 @@ class PageModel:
     def __init__(self, job: Job, meter_rows: Mapping[str, int]) -> None:
         """`meter_rows` gives, for each meter's id, the row of a frame at which it sits."""
         sketch = job.problem.subject.sketch()
-        self._run, self._phases, self._meter_rows = job.run, sketch.phases, meter_rows
+        self._run, self._phases = job.run, sketch.phases
         vertices = vertices_of(sketch)
         self._buses, self.bus_count = np.array(vertices), max(vertices) + 1  # of each row
+        self._meter_buses = {meter: vertices[row] for meter, row in meter_rows.items()}
         self.grid = msgspec.json.encode(_grid(job, sketch, vertices))
         self._lock = threading.Lock()
         self._window, self._history = ThroughputWindow(), History(len(sketch.labels))
@@ -72,7 +73,7 @@ class PageModel:
                 "latency": latency,
                 "curves": curves,
                 "flagged_count": len(flagged),
-                "flagged": [each | {"bus": self._bus_of(each["id"])} for each in shown],
+                "flagged": [each | {"bus": self._meter_buses.get(each["id"])} for each in shown],
             }
         )
 
@@ -95,10 +96,6 @@ class PageModel:
         np.fmin.at(lowest, self._buses, np.where(magnitudes < LEAST_LIVE_PU, np.nan, magnitudes))
         np.fmax.at(highest, self._buses, magnitudes)
         return np.asarray(np.where(1 - lowest > highest - 1, lowest, highest))
-
-    def _bus_of(self, meter: str) -> int | None:
-        row = self._meter_rows.get(meter)
-        return None if row is None else int(self._buses[row])
 
 
 def _grid(job: Job, sketch: Sketch, vertices: list[int]) -> dict[str, Any]:

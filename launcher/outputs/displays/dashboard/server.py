@@ -76,7 +76,7 @@ async def _serve(site: "_Site", sockets: list[socket.socket], stop: Future[None]
     server.stop()
     await server.close_all_connections()
     # Answers that were under way end as they find their connections closed.
-    site.close()
+    site.closed.set()
     await asyncio.gather(*asyncio.all_tasks() - {asyncio.current_task()}, return_exceptions=True)
 
 
@@ -106,7 +106,7 @@ class _Site:
                 self.files[path.name] = f"{TYPES[path.suffix]}; charset=utf-8", path.read_bytes()
         self.files[""] = self.files["index.html"]
         self._names = {"localhost", host.lower(), socket.gethostname().lower()}
-        self._turn, self._closed = asyncio.Lock(), asyncio.Event()
+        self._turn, self.closed = asyncio.Lock(), asyncio.Event()
         self._rested_s = 0.0
 
     def is_called(self, header: str) -> bool:
@@ -121,14 +121,11 @@ class _Site:
         async with self._turn:
             if (rest_s := self._rested_s - time.monotonic()) > 0:
                 with contextlib.suppress(TimeoutError):
-                    await asyncio.wait_for(self._closed.wait(), rest_s)
+                    await asyncio.wait_for(self.closed.wait(), rest_s)
             began_s = time.thread_time()
             state = self.model.state(bus, as_angle)
             self._rested_s = time.monotonic() + (time.thread_time() - began_s) / MAX_BUSY_SHARE
             return state
-
-    def close(self) -> None:
-        self._closed.set()
 
 
 class _Handler(web.RequestHandler):
