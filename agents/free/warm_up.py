@@ -41,8 +41,7 @@ class WarmUp:
 
     def do_without(self, absent: Collection[int]) -> None:
         """Go on without these neighbours, so that a dead area does not hold up the rest."""
-        if not self.is_over:
-            self._absent.update(absent)
+        self._absent.update(absent)
 
     def hear(self, sender: int, wire_mark: int) -> bool:
         """Take note of a mark, and say whether to begin again from the start.

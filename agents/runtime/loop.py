@@ -74,7 +74,7 @@ class Agent:
         while not (self._stopping or self._sockets.orphaned or self._has_lingered_enough()):
             if self._crashes_for_good():
                 return DOWN_FOR_GOOD
-            if self._is_paused():
+            if any(outage.holds(self._now_s()) for outage in self._bundle.schedule.outages):
                 self._sockets.wait(0.01)
             else:
                 self._turn()
@@ -106,11 +106,8 @@ class Agent:
         self._driver.turn(from_neighbours, now_s, now_s - due_s if due_s > began_s else -1.0)
         peer = self._peer
         if isinstance(peer, Peer) and peer.gives_way(now_s):
-            self._driver = driver_of(
-                successor(peer, self._bundle.schedule, self._bundle.seed, now_s),
-                self._sockets,
-                self._now_s,
-            )
+            heir = successor(peer, self._bundle.schedule, self._bundle.seed, now_s)
+            self._driver = driver_of(heir, self._sockets, self._now_s)
         progressed = (
             max(peer.unrest, self._least_unrest) * REPORTED_PROGRESS < self._reported_unrest
         )
@@ -162,7 +159,3 @@ class Agent:
                 if crash.at_s >= self._born_s:
                     os.kill(os.getpid(), signal.SIGKILL)
         return False
-
-    def _is_paused(self) -> bool:
-        schedule = self._bundle.schedule
-        return any(event.holds(self._now_s()) for event in schedule.outages)

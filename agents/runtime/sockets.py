@@ -6,6 +6,7 @@ import math
 import select
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
+from types import SimpleNamespace
 
 import zmq
 
@@ -47,16 +48,9 @@ def open_context(allowed_keys: Collection[str] | None) -> Iterator[zmq.Context[z
             authenticator = ThreadAuthenticator(context)
             authenticator.start()
             stack.callback(authenticator.stop)
-            authenticator.configure_curve_callback("*", _AllowList(frozenset(allowed_keys)))
+            allow_list = SimpleNamespace(callback=lambda _domain, key: key.decode() in allowed_keys)
+            authenticator.configure_curve_callback("*", allow_list)
         yield context
-
-
-@dataclass(frozen=True)
-class _AllowList:
-    keys: frozenset[str]
-
-    def callback(self, domain: str, key: bytes) -> bool:
-        return key.decode() in self.keys
 
 
 def serve(socket: zmq.Socket[bytes], address: str, keys: KeyPair | None) -> None:
@@ -135,9 +129,8 @@ class Sockets:
         datagrams: list[tuple[int, bytes]] = []
         self.is_watched_ready = False
         signalled, self._signalled = self._signalled, set()
-        for descriptor, _ in self._poller.poll(
-            0 if signalled else math.ceil(1000 * max(timeout_s, 0))
-        ):
+        timeout_ms = 0 if signalled else math.ceil(1000 * max(timeout_s, 0))
+        for descriptor, _ in self._poller.poll(timeout_ms):
             if descriptor in self._senders:
                 signalled.add(self._senders[descriptor])
             elif descriptor == self._lifeline:

@@ -34,10 +34,6 @@ class Address:
         return self.scheme.startswith("mqtt")
 
     @property
-    def tls(self) -> bool:
-        return self.scheme == "mqtts"
-
-    @property
     def is_udp(self) -> bool:
         return self.scheme == "c37118+udp"
 

@@ -10,17 +10,6 @@ from collections.abc import Collection, Iterable, Mapping
 from pathlib import Path
 
 from launcher.deploy import image
-from launcher.deploy.image import (
-    BUNDLE,
-    BUNDLES,
-    EMULATION,
-    MQTT_CONFIG,
-    PLAN,
-    PROJECT,
-    RUNS,
-    STATE,
-    USER_ID,
-)
 from launcher.deploy.live import SNAPSHOT, LiveNeeds, dashboard_place
 from launcher.deploy.plan import area_folder
 from launcher.deploy.wiring import HostPort
@@ -109,18 +98,18 @@ _NO_OUTSIDE_NAMES = """\
 """
 # Named with no value, they come from whoever starts the containers, and are in no file.
 _CREDENTIALS = "RBJ_MQTT_USERNAME, RBJ_MQTT_PASSWORD"
-_COMPOSE_MQTT = f"environment: [{_CREDENTIALS}, RBJ_MQTT_CONFIG={MQTT_CONFIG}]\n"
-_MQTT_MOUNT = f"./mqtt:{MQTT_CONFIG.parent}:ro"
+_COMPOSE_MQTT = f"environment: [{_CREDENTIALS}, RBJ_MQTT_CONFIG={image.MQTT_CONFIG}]\n"
+_MQTT_MOUNT = f"./mqtt:{image.MQTT_CONFIG.parent}:ro"
 _COMPOSE_PMUS = f"""
   {EMULATOR}:
     <<: *area
     command: [pmus]
-    volumes: ["pmus:{EMULATION.parent}:ro"]
+    volumes: ["pmus:{image.EMULATION.parent}:ro"]
 """
 _COMPOSE_AREA = f"""
   area-{{area}}:
     <<: *area
-    volumes: ["bundle-{{area}}:{BUNDLE.parent}:ro", "state-{{area}}:{STATE}"{{more}}]
+    volumes: ["bundle-{{area}}:{image.BUNDLE.parent}:ro", "state-{{area}}:{image.STATE}"{{more}}]
 """
 
 _STACK = """\
@@ -171,8 +160,8 @@ secrets:
 _STACK_PMUS = f"""
   {EMULATOR}:
     <<: *area
-    command: [rbj, emulate, {EMULATION}]
-    secrets: [{{source: pmus, target: {EMULATION}}}]
+    command: [rbj, emulate, {image.EMULATION}]
+    secrets: [{{source: pmus, target: {image.EMULATION}}}]
 """
 _STACK_AREA = """
   area-{area}:
@@ -196,9 +185,9 @@ def compose_file(
 ) -> str:
     """`flags` maps a flag's name to its value, or to None if it takes none."""
     mounts = _input_mounts(inputs)
-    bundles = [f"bundle-{area}:{area_folder(BUNDLES, area)}" for area in areas]
-    shared = [f"./runs:{RUNS}", f"plan:{PLAN}", *mounts]
-    pmus = [f"pmus:{EMULATION.parent}"] * needs.is_emulated
+    bundles = [f"bundle-{area}:{area_folder(image.BUNDLES, area)}" for area in areas]
+    shared = [f"./runs:{image.RUNS}", f"plan:{image.PLAN}", *mounts]
+    pmus = [f"pmus:{image.EMULATION.parent}"] * needs.is_emulated
     is_open = needs.reaches_devices or needs.publish
     return _COMPOSE.format(
         dns="" if is_open else _NO_OUTSIDE_NAMES,
@@ -212,7 +201,7 @@ def compose_file(
         base=image.BASE,
         restarts="" if needs.is_live else f":{MAX_RESTARTS}",
         flags=_items(_argument(flag, value) for flag, value in flags.items()),
-        plan_volumes=_items([f".:{PROJECT}:ro", *shared, *pmus, *bundles]),
+        plan_volumes=_items([f".:{image.PROJECT}:ro", *shared, *pmus, *bundles]),
         monitor_volumes=_items(
             [*shared, *[_MQTT_MOUNT] * bool(needs.publish), *_state_mounts(areas)]
         ),
@@ -243,11 +232,11 @@ def stack_file(
     areas: Collection[int], inputs: Iterable[Path], name: str, needs: LiveNeeds = SNAPSHOT
 ) -> str:
     """Bundles travel as Swarm secrets. The monitor runs as the user who plans."""
-    mounts = [f"./runs:{RUNS}", "{type: tmpfs, target: /tmp}", *_input_mounts(inputs)]
+    mounts = [f"./runs:{image.RUNS}", "{type: tmpfs, target: /tmp}", *_input_mounts(inputs)]
     return _STACK.format(
         image=name,
-        bundle=BUNDLE,
-        plan=PLAN,
+        bundle=image.BUNDLE,
+        plan=image.PLAN,
         restarts="" if needs.is_live else f", max_attempts: {MAX_RESTARTS}",
         dns="" if needs.reaches_devices else "  dns: [127.0.0.1]\n",
         is_internal=json.dumps(not needs.reaches_devices),
@@ -258,10 +247,11 @@ def stack_file(
         gid=os.getgid(),
         monitor_volumes=_items([*mounts, *_state_mounts(areas)]),
         areas="".join(
-            _STACK_AREA.format(area=area, bundle=BUNDLE, uid=USER_ID, state=STATE) for area in areas
+            _STACK_AREA.format(area=area, bundle=image.BUNDLE, uid=image.USER_ID, state=image.STATE)
+            for area in areas
         ),
         volumes="\n".join(f"  state-{area}:" for area in areas),
-        secrets=f"  pmus: {{file: ./{EMULATION.name}}}\n" * needs.is_emulated
+        secrets=f"  pmus: {{file: ./{image.EMULATION.name}}}\n" * needs.is_emulated
         + "\n".join(f"  bundle-{a}: {{file: ./area-{a}/bundle.json}}" for a in areas),
     )
 
@@ -277,7 +267,7 @@ def _this_node() -> str:
 
 
 def _state_mounts(areas: Iterable[int]) -> list[str]:
-    return [f"state-{area}:{area_folder(PLAN, area)}:ro" for area in areas]
+    return [f"state-{area}:{area_folder(image.PLAN, area)}:ro" for area in areas]
 
 
 def _input_mounts(inputs: Iterable[Path]) -> list[str]:

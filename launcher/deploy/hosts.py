@@ -40,7 +40,11 @@ class Host(Struct, frozen=True, forbid_unknown_fields=True):
         for path in (self.python, self.folder, self.wheelhouse):
             if path is not None and not (path and path.isprintable()):
                 raise ValueError(f"{shown(path)} is no path")
-        _port_range(self.ports)
+        if not self.port_range:
+            raise ValueError(
+                f'ports must be a range from 1024 to 65535, such as "{DEFAULT_PORTS}", '
+                f"not {shown(self.ports)}"
+            )
 
     @property
     def machine(self) -> str:
@@ -48,7 +52,10 @@ class Host(Struct, frozen=True, forbid_unknown_fields=True):
 
     @property
     def port_range(self) -> range:
-        return _port_range(self.ports)
+        """Empty if `ports` is no range that a user may listen on."""
+        match = re.fullmatch(r"\s*([0-9]{1,5})\s*(?:-\s*([0-9]{1,5})\s*)?", self.ports)
+        first, last = (int(match[1]), int(match[2] or match[1])) if match else (0, 0)
+        return range(first, last + 1) if first >= 1024 and last <= 65535 else range(0)
 
 
 class _File(Struct, frozen=True, forbid_unknown_fields=True):
@@ -102,13 +109,3 @@ def is_address(text: str) -> bool:
         return ipaddress.IPv6Address(text).scope_id is None
     except ValueError:
         return False
-
-
-def _port_range(text: str) -> range:
-    if match := re.fullmatch(r"\s*([0-9]{1,5})\s*(?:-\s*([0-9]{1,5})\s*)?", text):
-        first, last = int(match[1]), int(match[2] or match[1])
-        if 1024 <= first <= last <= 65535:
-            return range(first, last + 1)
-    raise ValueError(
-        f'ports must be a range from 1024 to 65535, such as "{DEFAULT_PORTS}", not {shown(text)}'
-    )

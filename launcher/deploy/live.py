@@ -10,9 +10,8 @@ from launcher.files.errors import InputError
 from launcher.files.text import shown
 from launcher.inputs.formats.detection import BUILT_IN
 from launcher.job.tasks import Job
-from launcher.lab.replay.emulation import emulation_of
 from launcher.outputs.displays.opening import require_broker
-from launcher.problems.grids.emulated_sources import PORT, is_emulated
+from launcher.problems.grids.emulated_sources import is_emulated
 from launcher.problems.grids.sources import uses_mqtt
 
 
@@ -54,10 +53,6 @@ class LiveNeeds:
 
 
 SNAPSHOT = LiveNeeds()
-
-
-def emulation_in_container(job: Job) -> bytes:
-    return emulation_of(job, "0.0.0.0", PORT)
 
 
 def dashboard_place(text: str) -> tuple[str, int]:

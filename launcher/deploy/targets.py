@@ -9,12 +9,7 @@ from pathlib import Path
 
 from launcher.deploy import compose, image
 from launcher.deploy.hosts import Host, Shares, is_address, read_hosts, spread
-from launcher.deploy.live import (
-    SNAPSHOT,
-    LiveNeeds,
-    emulation_in_container,
-    require_reach_from_containers,
-)
+from launcher.deploy.live import SNAPSHOT, LiveNeeds, require_reach_from_containers
 from launcher.deploy.plan import (
     PLAN_FILE,
     area_folder,
@@ -33,7 +28,9 @@ from launcher.inputs.formats.detection import BUILT_IN, detect, topology_path
 from launcher.inputs.series.parquet_sheet import is_parquet
 from launcher.job.tasks import Job
 from launcher.lab.replay.emulation import EMULATION_FILE, emulation_of, with_pmus_on_loopback
+from launcher.problems.grids.emulated_sources import PORT
 
+CONTAINER_PMUS = "0.0.0.0", PORT  # where the emulated PMUs of a container listen
 MQTT_TEMPLATE = """\
 # The containers read this folder, as user 10001. A broker with a table here takes its credentials
 # from it; any other takes RBJ_MQTT_USERNAME and RBJ_MQTT_PASSWORD from your environment.
@@ -89,7 +86,7 @@ def plan_for_compose(
     with _filling(folder, job):
         image.write_build_context(folder, extra)
         if needs.is_emulated:
-            emulation_in_container(job)  # so that a rate that no PMU has is refused now
+            emulation_of(job, *CONTAINER_PMUS)  # so that a rate that no PMU has is refused now
         if needs.uses_mqtt or needs.publish:
             (folder / "mqtt").mkdir()
             write_atomically(folder / "mqtt" / image.MQTT_CONFIG.name, MQTT_TEMPLATE)
@@ -105,7 +102,7 @@ def plan_in_container(job: Job, owner: tuple[int, int]) -> None:
             raise InputError(
                 f"this file has no PMUs; run `docker compose -f {compose.LIVE_FILE} up`"
             )
-        write_atomically(image.EMULATION, emulation_in_container(job))
+        write_atomically(image.EMULATION, emulation_of(job, *CONTAINER_PMUS))
         os.chown(image.EMULATION, image.USER_ID, image.USER_ID)
     keys = _write_container_bundles(image.BUNDLES, job)
     for area in job.tasks:
@@ -133,7 +130,7 @@ def plan_for_swarm(folder: Path, job: Job, needs: LiveNeeds = SNAPSHOT) -> None:
         write_plan(folder, make_plan(job, keys, compose.MONITOR.listen, relocate=compose.inside))
         image.write_build_context(folder, extra)
         if needs.is_emulated:
-            write_atomically(folder / EMULATION_FILE, emulation_in_container(job))
+            write_atomically(folder / EMULATION_FILE, emulation_of(job, *CONTAINER_PMUS))
         (folder / "runs").mkdir()
         write_atomically(folder / "stack.yml", text)
 

@@ -32,14 +32,14 @@ class ChannelMap:
         self.errors: list[str] = []
         directory, places = _Directory(configuration), {}
         self._scales = np.ones(len(meters))
+        self.stations = np.full(len(meters), -1)
         for column, meter in enumerate(meters):
             try:
                 place = directory.find(meter)
                 self._scales[column] = _scale(meter, place)
-                places[column] = place
+                places[column], self.stations[column] = place, place.station
             except LookupError as error:
                 self.errors.append(f"meter {meter.id!r}: {error}")
-        self.stations = np.array([places.get(c, _NOWHERE).station for c in range(len(meters))])
         self._groups: dict[Group, tuple[Ints, Ints]] = {}
         for group in GROUPS:
             if found := {c: place.number for c, place in places.items() if place.group == group}:
@@ -62,9 +62,6 @@ class ChannelMap:
                 parts += [abs(scaled), np.where(scaled == 0, np.nan, np.angle(scaled, deg=True))]
             values[columns] = np.concatenate(parts)[self._picks]
         return values
-
-
-_NOWHERE = ChannelEntry("analogs", -1, -1, "")
 
 
 def _scale(meter: LiveMeter, place: ChannelEntry) -> float:

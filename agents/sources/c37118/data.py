@@ -25,6 +25,7 @@ class DataFormat:
         stations = configuration.stations
         codes, roles = map("".join, zip(*map(_fields, stations), strict=True))
         self._struct = struct.Struct(">" + codes)
+        self.body_bytes = self._struct.size
         self._is_float = np.array([code == "f" for code in codes])
         self._is_in_float = np.repeat(self._is_float, 1 + self._is_float)  # for each 16 bits
         at = {role: np.flatnonzero(np.array(list(roles)) == role) for role in "spfad"}
@@ -46,10 +47,6 @@ class DataFormat:
         self._offsets = np.where(self._counted, [analog.offset for _, analog in analogs], 0.0)
         # An integer frequency is the deviation from the nominal one.
         self._nominal = np.array([one.nominal_hz * one.float_frequency for one in stations], float)
-
-    @property
-    def body_bytes(self) -> int:
-        return self._struct.size
 
     def unpack(self, body: bytes) -> Floats:
         if len(body) != self.body_bytes:

@@ -52,7 +52,7 @@ def start_client(
     credentials, client = credentials_for(broker), Persistent(CallbackAPIVersion.VERSION2)
     if credentials.username is not None:
         client.username_pw_set(credentials.username, credentials.password)
-    if broker.tls:
+    if broker.scheme == "mqtts":
         client.tls_set_context(_tls_context(credentials))
     _listen(client, on_state, topics)
     if on_message is not None:

@@ -15,7 +15,7 @@ from agents import ONE_BLAS_THREAD
 from agents.arrays import from_plain
 from agents.messages.telemetry import Report
 from launcher.deploy.plan import PLAN_FILE, Plan, Posting, write_plan
-from launcher.deploy.ssh.login import LOGINS_AT_ONCE, Session, Tunnel, all_or_first_error
+from launcher.deploy.ssh.login import LOGINS_AT_ONCE, Session, all_or_first_error
 from launcher.deploy.ssh.preparation import HostPayload
 from launcher.files.errors import InputError
 from launcher.job.tasks import Job
@@ -65,10 +65,7 @@ class SshBackend:
         self._hosts = hosts
         if self._payload:
             write_plan(self._folder, self._plan)
-            starts = (
-                host.start(payload) for host, payload in zip(hosts, self._payload, strict=True)
-            )
-            await all_or_first_error(starts)
+            await all_or_first_error(map(_LabHost.start, hosts, self._payload))
         self._watchers = [asyncio.create_task(host.watch()) for host in hosts]
         return self._monitor
 
@@ -114,18 +111,19 @@ class _LabHost:
         self.posting = posting
         self.reports: dict[int, Report] = {}
         self.lost: dict[int, str] = {}
-        self._tunnel = Tunnel(posting.monitor_port, monitor_port)
+        # From a port on the host's loopback to the monitor's port on ours.
+        self._tunnel = f"127.0.0.1:{posting.monitor_port}:127.0.0.1:{monitor_port}"
         self._gate = gate
         self._session: Session | None = None
 
     async def connect(self, needs_tunnel: bool = False) -> Session:
         """A dead session may still hold the tunnel's port; results then come by `watch` alone."""
         if self._session is None:
-            self._session = Session(self.posting.host)
+            self._session = Session(self.posting.host, self._gate)
             try:
-                await self._session.open(self._gate, self._tunnel)
+                await self._session.open("-R", self._tunnel)
                 if needs_tunnel:
-                    self._session.require_tunnel(self._tunnel)
+                    self._session.require_tunnel(self.posting.monitor_port)
             except BaseException:
                 await self.disconnect()
                 raise

@@ -9,7 +9,7 @@ import shlex
 import tempfile
 from collections.abc import Awaitable, Iterable, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 from launcher.deploy.hosts import Host
 from launcher.deploy.ssh import remote_script
@@ -60,13 +60,6 @@ NO_PYTHON = (
 )
 
 
-class Tunnel(NamedTuple):
-    """From a port on the host's loopback to the monitor's port on ours."""
-
-    host_port: int
-    monitor_port: str
-
-
 def host_error(host: Host, cause: str) -> InputError:
     return InputError(f"host {host.name} {cause}")
 
@@ -74,19 +67,17 @@ def host_error(host: Host, cause: str) -> InputError:
 class Session:
     """All that varies goes over standard input, so no shell sees more than the Python's path."""
 
-    def __init__(self, host: Host) -> None:
-        self.host = host
+    def __init__(self, host: Host, gate: asyncio.Semaphore) -> None:
+        self.host, self._gate = host, gate
         self._process: asyncio.subprocess.Process | None = None
         self._unanswered = 0
         self._complaints = tempfile.TemporaryFile()  # noqa: SIM115 (until `close`)
 
-    async def open(self, gate: asyncio.Semaphore, tunnel: Tunnel | None = None) -> None:
+    async def open(self, *tunnel: str) -> None:
+        """`tunnel` is ssh's options for one."""
         # ClearAllForwardings would clear our tunnel along with the user's.
-        options = ["-oClearAllForwardings=yes"]
-        if tunnel is not None:
-            ends = f"127.0.0.1:{tunnel.host_port}:127.0.0.1:{tunnel.monitor_port}"
-            options = ["-oClearAllForwardings=no", "-R", ends]
-        async with gate:
+        options = [f"-oClearAllForwardings={'no' if tunnel else 'yes'}", *tunnel]
+        async with self._gate:
             try:
                 self._process = await asyncio.create_subprocess_exec(
                     *ssh_command(self.host, options),
@@ -100,10 +91,10 @@ class Session:
                 raise InputError("--hosts needs the `ssh` command; install OpenSSH") from None
             await self._exchange(Path(remote_script.__file__).read_text("utf-8"), LOGIN_TIMEOUT_S)
 
-    def require_tunnel(self, tunnel: Tunnel) -> None:
+    def require_tunnel(self, port: int) -> None:
         """sshd answers requests in order, so ssh has spoken of a refusal before `open` returns."""
         for line in self._complaint_lines():
-            if line.endswith(f"forwarding failed for listen port {tunnel.host_port}"):
+            if line.endswith(f"forwarding failed for listen port {port}"):
                 raise self._diagnosed(line, *NO_TUNNEL)
 
     async def ask(self, verb: str, timeout_s: float = ANSWER_TIMEOUT_S, **arguments: Any) -> Any:

@@ -49,14 +49,14 @@ async def prepare(
     needs = LiveNeeds.of(job)
     shares = spread(job.tasks, read_hosts(hosts), hosts)
     require_room_for_monitor(job, len(shares))
-    sessions = [Session(host) for host in shares]
     gate, code = asyncio.Semaphore(LOGINS_AT_ONCE), str(fingerprint())
+    sessions = [Session(host, gate) for host in shares]
     edition = code + "-mqtt" * needs.uses_mqtt  # names an environment that we install
     libraries = wheel.agent_requirements(needs.uses_mqtt)
     say(f"checking {len(shares)} host{'s' * (len(shares) > 1)}")
     try:
         checked = await all_or_first_error(
-            _check(each, gate, shares[each.host], code, edition, job.run) for each in sessions
+            _check(each, shares[each.host], code, edition, job.run) for each in sessions
         )
         homes = {area: host for host in checked for area in host.places}
         await all_or_first_error(_check_links(host, homes, job) for host in checked)
@@ -84,15 +84,10 @@ async def prepare(
 
 
 async def _check(
-    session: Session,
-    gate: asyncio.Semaphore,
-    areas: Sequence[int],
-    code: str,
-    edition: str,
-    run: str,
+    session: Session, areas: Sequence[int], code: str, edition: str, run: str
 ) -> _Checked:
     host, needed = session.host, len(areas)
-    await session.open(gate)
+    await session.open()
     facts = await session.ask("describe")
     if facts["python_version"] < LEAST_PYTHON:
         found = ".".join(map(str, facts["python_version"]))

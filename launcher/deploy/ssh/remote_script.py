@@ -239,10 +239,8 @@ def stop(folder: str) -> dict[str, str]:
 
 def _is_running(home: Path) -> bool:
     try:
-        with (home / "pid").open() as lock:
+        with contextlib.suppress(FileNotFoundError), (home / "pid").open() as lock:
             fcntl.flock(lock, fcntl.LOCK_SH | fcntl.LOCK_NB)
-    except FileNotFoundError:
-        return False
     except BlockingIOError:
         return True
     return False

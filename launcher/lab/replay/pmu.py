@@ -82,10 +82,12 @@ class Pmu:
         places, scales = self._analog_columns
         analogs, digitals = readings[:, places] / scales, self._breakers(readings)
         bodies = self._format.pack(self._stats, phasors * factors, analogs, digitals)
-        size = self._format.body_bytes
-        return [
-            self._data_frame(s, bodies[k * size : (k + 1) * size]) for k, s in enumerate(instants_s)
-        ]
+        size, time_base, frames = self._format.body_bytes, self.configuration.time_base, []
+        for place, instant_s in enumerate(instants_s):
+            whole, fraction = divmod(round(instant_s * time_base), time_base)
+            body = bodies[place * size : (place + 1) * size]
+            frames.append(PmuFrame(PmuFrameType.DATA, self.idcode, whole, fraction, body).encode())
+        return frames
 
     def _breakers(self, readings: Floats) -> Floats:
         """One with no reading stays as it was."""
@@ -96,11 +98,6 @@ class Pmu:
                 np.isin(row, (0, 1)), row != inverted, self._digitals
             )
         return digitals
-
-    def _data_frame(self, instant_s: float, body: bytes) -> bytes:
-        time_base = self.configuration.time_base
-        whole, fraction = divmod(round(instant_s * time_base), time_base)
-        return PmuFrame(PmuFrameType.DATA, self.idcode, whole, fraction, body).encode()
 
     def _station(
         self, name: str, idcode: int, channels: dict[str, Meters], first: Floats

@@ -16,7 +16,6 @@ from launcher.job.central import NoOptimumError, WholeCost, solve_centrally
 from launcher.job.settings import Settings
 from launcher.job.tasks import Job, make_job
 from launcher.lab.sweep.experiments import Point, ProblemSource, Search
-from launcher.problems.parts import Problem
 from launcher.run.virtual_network import VirtualNetwork
 
 # The cost is kept at each of the first rounds, and at this many more spread over the run.
@@ -94,9 +93,7 @@ def job_of(point: Point, seed: int) -> Job:
     return make_job(_problem(point.source, point.areas, seed), point.settings(seed))
 
 
-@lru_cache(maxsize=8)
-def _problem(source: ProblemSource, areas: int, seed: int) -> Problem:
-    return source.load(areas, seed)
+_problem = lru_cache(maxsize=8)(ProblemSource.load)
 
 
 @lru_cache(maxsize=8)
