@@ -10,12 +10,13 @@ from agents.arrays import Flags, Floats, Ints
 from agents.estimation.elimination_plan import EliminationPlan
 from agents.models.objective import Objective, usable
 from agents.numerics.qr import decrease, packed, substitute
-from agents.numerics.step_control import Decision, Move, Totals
+from agents.numerics.step_control import Decision, Move
+from agents.numerics.stopping import Totals
 from agents.tree.conversation import Conversation, Program, shaped
 
-# The root's mind for one frame.
+# The root's step controller for one frame.
 Decide = Callable[[Totals], Decision]
-EVERY_FRAME = slice(None)
+STEPS = np.array([Move.STEP, Move.RELAXED_STEP, Move.LAST_STEP, Move.LIKELY_LAST])
 
 
 @dataclass
@@ -23,7 +24,7 @@ class Iterates:
     """Where each frame of a batch stands."""
 
     z: Floats
-    # The last z that the root has not turned down.
+    # The watchdog's checkpoint: the last z at which the cost had fallen enough.
     accepted: Floats
     steps: Ints
     # Of the last step, in this area and its subtree.
@@ -46,27 +47,28 @@ def iterate(
     objective: Objective,
     state: Iterates,
     frames: Ints,
-    new_mind: Callable[[], Decide],
+    new_controller: Callable[[], Decide],
     masks: tuple[Flags, Flags] | None = None,
 ) -> Program[None]:
     """Step these frames until the root has let each go.
 
     `masks` are the only entries of the Jacobian to use, and the only variables to move.
     """
-    minds = {frame: new_mind() for frame in frames.tolist()} if talk.is_root else {}
+    controllers = {frame: new_controller() for frame in frames.tolist()} if talk.is_root else {}
     modelled = state.z.shape[1]
-    state.overran[frames] = False
     # These hold only the frames that are still here.
-    z, lengths = state.z[frames], np.zeros(len(frames))
-    full_steps: Floats = np.zeros(z.shape)
+    last_steps = checkpoint_steps = np.zeros((len(frames), modelled))
     damping: float | Floats = plan.damping
     while len(frames):
+        z, lengths = state.z[frames], np.abs(last_steps).max(axis=1)
         entries, right, cost, noise = usable(objective.linearise(z, frames))
         if masks is not None:
             entries = entries * masks[0]
         factors, heard = yield from plan.reduce(talk, entries, right, damping, len(Totals._fields))
+        changes = entries * last_steps.take(objective.pattern[1], 1)
+        slopes = -np.einsum("ij,ij->i", changes, right.take(objective.pattern[0], 1))
         rows = [right.shape[1]] * len(frames)
-        notes = np.array([cost, noise, decrease(plan.fronts, factors), rows, lengths]).T
+        notes = np.array([cost, noise, decrease(plan.fronts, factors), rows, slopes, lengths]).T
         for theirs in heard:
             lengths = np.maximum(lengths, theirs[:, -1])
             notes += theirs
@@ -75,7 +77,7 @@ def iterate(
         step = np.zeros((len(frames), plan.size))
         if talk.is_root:
             totals = zip(frames.tolist(), notes.tolist(), strict=True)
-            orders = np.array([minds[frame](Totals(*sums)) for frame, sums in totals], float)
+            orders = np.array([controllers[frame](Totals(*sums)) for frame, sums in totals], float)
         else:
             left = factors[-1].past(len(plan.fronts[-1].pivots))
             parcel = yield from talk.ask_parent(notes, rho=left.c, xi=packed(left.transposed))
@@ -89,36 +91,27 @@ def iterate(
 
         step = step[:, :modelled] if masks is None else step[:, :modelled] * masks[1]
         moves, amounts, further = orders.T
-        if np.count_nonzero(moves):
-            taken = (moves == Move.STEP) | (moves == Move.LAST_STEP) | (moves == Move.LIKELY_LAST)
-            objective.advance(z, step, frames, taken)
-            full_steps = np.where(taken[:, None], step, full_steps)
-            _move(state, frames, moves, amounts, taken, full_steps)
-            stay = moves <= Move.SHORTEN
-            frames, full_steps, further = frames[stay], full_steps[stay], further[stay]
-            z, lengths = state.z[frames], state.lengths[frames]
-        else:  # every frame just steps, as in most passes
-            objective.advance(z, step, frames, EVERY_FRAME)
-            state.accepted[frames] = z
-            z, full_steps, lengths = z + step, step, np.abs(step).max(axis=1)
-            state.z[frames], state.lengths[frames] = z, lengths
-            state.steps[frames] += 1
-        is_damped = np.count_nonzero(further)
-        damping = np.maximum(further[:, None], plan.damping) if is_damped else plan.damping
+        is_taken, is_checkpoint = (moves[:, None] == STEPS).any(axis=1), moves == Move.STEP
+        objective.advance(z, step, frames, is_taken)
+        state.accepted[frames[is_checkpoint]] = z[is_checkpoint]
+        checkpoint_steps = np.where(is_checkpoint[:, None], step, checkpoint_steps)
+        last_steps = np.where(is_taken[:, None], step, checkpoint_steps)
+        shortened = state.accepted[frames] + amounts[:, None] * checkpoint_steps
+        state.z[frames] = np.where(is_taken[:, None], z + step, shortened)
+        state.lengths[frames] = np.abs(last_steps).max(axis=1)
+        state.steps[frames] += is_taken
+        stay = (moves <= Move.SHORTEN) | (moves == Move.RELAXED_STEP)
+        if not stay.all():
+            _leave(state, frames[~stay], moves[~stay], amounts[~stay], z[~stay])
+            frames, further = frames[stay], further[stay]
+            last_steps, checkpoint_steps = last_steps[stay], checkpoint_steps[stay]
+        damping = np.maximum(further[:, None], plan.damping) if further.any() else plan.damping
 
 
-def _move(
-    state: Iterates, frames: Ints, moves: Floats, amounts: Floats, taken: Flags, steps: Floats
-) -> None:
-    ended, lengths = moves == Move.CONVERGED, np.abs(steps).max(axis=1)
-    kept = frames[taken | ended]
-    state.accepted[kept] = state.z[kept]
-    shares = np.where(moves == Move.SHORTEN, amounts, taken)[:, None]
-    state.z[frames] = state.accepted[frames] + np.where(shares > 0, shares * steps, 0)
-    last = frames[taken & (moves != Move.STEP)]
-    state.accepted[last] = state.z[last]
-    state.steps[frames] += taken
-    state.lengths[frames] = lengths
-    state.floors[frames] = np.where(ended, amounts, 0.0)
-    state.failed[frames] = moves == Move.GIVE_UP
-    state.overran[frames] = (moves == Move.LIKELY_LAST) & ~(lengths <= amounts)
+def _leave(state: Iterates, frames: Ints, moves: Floats, amounts: Floats, z: Floats) -> None:
+    converged, failed = moves == Move.CONVERGED, moves == Move.GIVE_UP
+    state.z[frames[converged]] = z[converged]
+    state.z[frames[failed]] = state.accepted[frames[failed]]
+    state.accepted[frames] = state.z[frames]
+    state.floors[frames], state.failed[frames] = np.where(converged, amounts, 0.0), failed
+    state.overran[frames] = (moves == Move.LIKELY_LAST) & ~(state.lengths[frames] <= amounts)

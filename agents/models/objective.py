@@ -54,7 +54,7 @@ class Residuals:
         self, model: Model, rows: Rows, penalty: Penalty, warming: bool, sinking: float
     ) -> None:
         self._model, self._rows, self._penalty = model, rows, penalty
-        self._warming, self._sinking = warming, sinking
+        self._warming, self._sinking, self.pattern = warming, sinking, model.pattern
         self._duals = np.zeros(rows.values.shape)
         self._floors = np.full((len(rows.values), 1), FLOOR_FAR)
         self._roundings: Floats | None = None
@@ -123,7 +123,7 @@ class Smooth:
     """
 
     def __init__(self, model: Model) -> None:
-        self._cost, self._levenberg = SmoothCost(model), 0.0
+        self._cost, self._levenberg, self.pattern = SmoothCost(model), 0.0, model.pattern
         self._gradient, self._root = np.zeros(model.size), np.zeros((model.size, model.size))
 
     def rows(self, z: Floats, warming: bool = False) -> tuple[Floats, Floats]:

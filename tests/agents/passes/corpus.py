@@ -17,6 +17,7 @@ from unittest import mock
 import numpy as np
 
 import rbj
+from agents.estimation.newton import STEPS
 from agents.numerics.step_control import Move, StepControl
 from launcher.inputs.formats.detection import load_grid
 from launcher.inputs.meters.meter_ids import as_meters
@@ -28,6 +29,7 @@ from launcher.job.tracking import job_for
 from launcher.outputs.results import verdict
 from launcher.problems.grids.snapshot import grid_problem
 from launcher.run.simulator import simulate
+from launcher.run.tracker import Audience
 from netem.schedule import Crash, Schedule
 from tests.formats.comparing import public
 from tests.metering.small_case import POLAR
@@ -195,6 +197,8 @@ CASES = [
 @dataclass(frozen=True)
 class Outcome:
     result: rbj.Result
+    # The snapshot's x, or the points of all frames.
+    estimate: np.ndarray
     # How often the root made each move, over all frames.
     moves: Counter
 
@@ -204,11 +208,11 @@ class Outcome:
 
     @property
     def steps(self):
-        return sum(self.moves[move] for move in (Move.STEP, Move.LAST_STEP, Move.LIKELY_LAST))
+        return sum(self.moves[move] for move in STEPS.tolist())
 
 
 def play(job):
-    moves, decide = Counter(), StepControl.decide
+    moves, blocks, decide = Counter(), [], StepControl.decide
 
     def counted(control, totals):
         decision = decide(control, totals)
@@ -218,7 +222,9 @@ def play(job):
     # A run that has lost an area would end before a slow iteration does.
     patient = mock.patch.object(verdict, "MOST_GRACE_S", math.inf)
     with mock.patch.object(StepControl, "decide", counted), patient:
-        return Outcome(simulate(job), moves)
+        result = simulate(job, audience=Audience([blocks.append]))
+    estimate = np.concatenate([block.points for block in blocks]) if blocks else result.x
+    return Outcome(result, estimate, moves)
 
 
 def main():

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 import rbj
 from agents.estimation import bad_data
 from agents.estimation.assessment import assess
-from agents.numerics import step_control
+from agents.numerics import stopping
 from agents.numerics.step_control import Move, StepControl
 from agents.runtime.rehearsal import rehearse
 from agents.tree import wire
@@ -103,7 +103,7 @@ def test_the_reference_optima_are_reached_in_few_steps(reference, cost):
 @pytest.mark.parametrize("reference", ["case118-pmu", "case118-scada"])
 def test_a_step_that_was_wrongly_taken_for_the_last_is_found_out(monkeypatch, reference):
     wanted = rbj.simulate(job_of(reference, 8).problem)
-    monkeypatch.setattr(step_control, "LIKELY_SHARE", np.inf)
+    monkeypatch.setattr(stopping, "LIKELY_SHARE", np.inf)
     fits = []
 
     def watched(*arguments):
