@@ -56,7 +56,7 @@ def assert_worked_in_between(before, after):
         assert first[area]["updates"] > last["updates"]
 
 
-def recording(folder, pmu, broker=None):
+def recording(folder, pmu, broker=None, current_base=1):
     """The reference set as a meter table and a series of one frame. Bus 1 is on the broker."""
     meters = read_csv(REFERENCE / "ieee123-pmu" / "measurements.csv")
     table = ["id,type,bus,sigma,source,channel"]
@@ -66,7 +66,9 @@ def recording(folder, pmu, broker=None):
         table.append(f"m{k},{kind},{bus},{meter['sigma']},{place}")
     (folder / "meters.csv").write_text("\n".join(table))
     series = [["time", *(f"m{k}" for k in range(len(meters)))], ["0"]]
-    series[1] += [meter["value"] for meter in meters]
+    series[1] += [
+        str(float(m["value"]) * (current_base if m["type"][0] == "i" else 1)) for m in meters
+    ]
     (folder / "series.csv").write_text("\n".join(map(",".join, series)))
     files = "--measurements", folder / "meters.csv", "--series", folder / "series.csv"
     return running("rbj", "replay", "--topology", "ieee123", *files, "--rate", 10, "--loop")

@@ -124,3 +124,13 @@ def test_only_crashes_close_together_add_up_in_a_live_run():
     for is_live, counts in ((True, [1, 2, 1, 2]), (False, [1, 2, 3, 4])):
         crashes = Crashes(is_live)
         assert [crashes.add(7, now_s) for now_s in (0, 5, 3600, 3601)] == counts
+
+
+async def test_a_live_run_warns_of_wrong_units(tmp_path):
+    with recording(tmp_path, f"c37118://127.0.0.1:{free_port()}", current_base=1000):
+        flags = *FEEDER, "--measurements", tmp_path / "meters.csv", *LIGHT
+        async with launched(tmp_path / "run", *flags) as run:
+            await until(lambda: rows(tmp_path / "run" / "frames.csv"))
+            run.process.send_signal(signal.SIGTERM)
+            result = await run.result()
+    assert any("currents look like amperes" in warning for warning in result["warnings"])
