@@ -11,11 +11,12 @@ import numpy as np
 from agents.arrays import Flags, Floats, Ints
 from agents.equations.metering import Metering
 from agents.estimation.assessment import LeastSquaresFit
-from agents.estimation.elimination_plan import EliminationPlan
+from agents.estimation.elimination_plan import DAMPING, EliminationPlan
 from agents.estimation.newton import Iterates
 from agents.models.objective import without
 from agents.models.protocol import Model
 from agents.numerics.penalties import LEAST_SQUARES
+from agents.numerics.qr import whole_fronts
 from agents.tree.conversation import Conversation
 
 
@@ -59,6 +60,11 @@ class Estimate:
         self.fit: LeastSquaresFit | None = None
         # At the estimate, if the stage that found it has them at hand.
         self.residuals: Floats | None = None
+
+    def plan_alone(self, leaders: Ints) -> None:
+        """For an area that holds the whole problem."""
+        fronts = whole_fronts(self.model.pattern, self.flagged.shape[1], leaders)
+        self.plan = EliminationPlan(self.model.size, fronts, {}, DAMPING)
 
     @property
     def frames(self) -> Ints:

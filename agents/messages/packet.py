@@ -9,7 +9,7 @@ import msgspec
 import numpy as np
 from msgspec import Meta, Struct, field
 
-from agents.arrays import MAX_MAGNITUDE, Floats, largest
+from agents.arrays import MAX_MAGNITUDE, Floats, Ints, largest
 
 VERSION = 1
 # How our own packets begin: a map of twelve keys, the first of which is the version.
@@ -121,7 +121,7 @@ def _read(fields: _Fields, reader: int) -> Packet:
     return Packet(fields.run, fields.id, fields.inc, fields.seq, heard, fields.calm, message)
 
 
-def to_bytes(array: Floats) -> bytes:
+def to_bytes(array: Floats | Ints) -> bytes:
     return array.astype("<f8", copy=False).tobytes()
 
 

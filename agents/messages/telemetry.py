@@ -163,9 +163,5 @@ def decode_order(frame: bytes) -> Order | None:
         return None
 
 
-def as_bytes(array: Floats | Ints) -> bytes:
-    return array.astype("<f8", copy=False).tobytes()
-
-
 def matrix(data: bytes, columns: int) -> Floats:
     return np.frombuffer(data, "<f8").reshape(-1, columns)

@@ -131,6 +131,12 @@ class Interior:
         )
 
 
+def whole_fronts(pattern: tuple[Ints, Ints], row_count: int, leaders: Ints) -> list[Front]:
+    """For a model that shares no variable."""
+    none = leaders[:0]
+    return Interior(pattern, row_count, none, leaders).topped(none, none, [])
+
+
 def factorise(
     fronts: Sequence[Front],
     factors: list[Triangle],

@@ -4,8 +4,9 @@ import numpy as np
 
 from agents.arrays import Flags, Floats, Ints, agreed
 from agents.estimation.estimate import Estimate
+from agents.messages.packet import to_bytes
 from agents.messages.task import Task
-from agents.messages.telemetry import Finished, Tested, as_bytes
+from agents.messages.telemetry import Finished, Tested
 
 # An area's readings fit badly if this share of them is flagged, or the χ² of the others is this
 # many times its degrees of freedom.
@@ -31,9 +32,9 @@ def finished_of(task: Task, run: str, estimate: Estimate, rate_hz: float = 0.0) 
         task.id,
         estimate.talk.frame,
         estimate.talk.place.absent,
-        x=as_bytes(np.where(has_no_value, np.nan, state.z[:, :own])),
-        tallies=as_bytes(np.array([failed, state.steps, costs, metering.missing(readings)]).T),
-        outliers=as_bytes(np.array(outliers, float).T),
+        x=to_bytes(np.where(has_no_value, np.nan, state.z[:, :own])),
+        tallies=to_bytes(np.array([failed, state.steps, costs, metering.missing(readings)]).T),
+        outliers=to_bytes(np.array(outliers, float).T),
         rate_hz=rate_hz,
         dead=metering.dead(readings).tobytes(),
         tested=_tested(estimate, failed, task.passes.first_row, task.is_live),
@@ -47,11 +48,11 @@ def _tested(estimate: Estimate, failed: Flags, first_row: int, is_live: bool) ->
     # The monitor has the readings of a series already.
     misfits = np.flatnonzero(fits_badly & is_live)
     return Tested(
-        variances=as_bytes(agreed(np.hstack([estimate.variances, estimate.covariances]))),
-        chi_squares=as_bytes(np.array([estimate.chi_squares, estimate.freedoms]).T),
-        flags=as_bytes(
+        variances=to_bytes(agreed(np.hstack([estimate.variances, estimate.covariances]))),
+        chi_squares=to_bytes(np.array([estimate.chi_squares, estimate.freedoms]).T),
+        flags=to_bytes(
             np.array([frames, first_row + rows, np.sqrt(estimate.scores[frames, rows])]).T
         ),
-        rivals=as_bytes(estimate.rivals),
-        misfits=as_bytes(np.column_stack([misfits, estimate.readings[misfits]])),
+        rivals=to_bytes(estimate.rivals),
+        misfits=to_bytes(np.column_stack([misfits, estimate.readings[misfits]])),
     )

@@ -49,8 +49,8 @@ def replay(
         require_range("--frames", frames, 1, 2**53)
 
     from launcher.lab.replay import recording
+    from launcher.problems.loading.grids import tracked_problem
     from launcher.problems.loading.problems import load_problem
-    from launcher.problems.loading.tracked import tracked_problem
 
     problem = load_problem(topology, measurements, areas=1, three_phase=three_phase, tracking=True)
     tracked = tracked_problem(problem)

@@ -10,7 +10,7 @@ from launcher.job.settings import Settings
 from launcher.problems.grids.emulated_sources import with_emulated_sources
 from launcher.problems.grids.sources import check_sources, require_mqtt_if_used
 from launcher.problems.grids.tracked import TrackedProblem
-from launcher.problems.loading.tracked import tracked_batch, tracked_problem
+from launcher.problems.loading.grids import tracked_batch, tracked_problem
 from launcher.problems.parts import Problem
 
 

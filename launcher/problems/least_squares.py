@@ -6,7 +6,7 @@ from scipy import sparse
 from agents.arrays import Flags, Floats, Ints, sum_by
 from agents.models.keys import leaders
 from agents.models.protocol import Model
-from agents.numerics.qr import Interior, Triangle, factorise, forward_substitute, substitute
+from agents.numerics.qr import Triangle, factorise, forward_substitute, substitute, whole_fronts
 
 # With columns of length 1, a direction weaker than this is taken to be free.
 DAMPING = 1e-8
@@ -16,9 +16,8 @@ class LeastSquares:
     """B is the Jacobian from the last call of `linearise`. Right-hand sides are columns."""
 
     def __init__(self, model: Model, keys: Ints) -> None:
-        none, self._model = keys[:0], model
-        interior = Interior(model.pattern, model.count or 0, none, leaders(keys))
-        self._fronts = interior.topped(none, none, [])
+        self._model = model
+        self._fronts = whole_fronts(model.pattern, model.count or 0, leaders(keys))
 
     def linearise(self, x: Floats, used: Flags) -> Floats:
         """The residuals at x. A row that is not used is zero in them, and in B."""

@@ -161,6 +161,10 @@ class Problem:
         return replace(self, parts=parts)
 
 
+def whole_part(model: Model) -> Part:
+    return Part(model.size, np.arange(model.size), model, np.arange(model.count or 0))
+
+
 def split(keys: Ints, owners: Ints, blocks: Sequence[Block]) -> dict[int, Part]:
     """Number the variables in the order of `keys`, and give each area its rows of the blocks.
 

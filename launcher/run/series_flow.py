@@ -6,7 +6,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from agents.messages.telemetry import Batch, Finished, as_bytes
+from agents.messages.packet import to_bytes
+from agents.messages.telemetry import Batch, Finished
 from agents.sources.hold import Hold
 from launcher.inputs.series.blocks import Block
 from launcher.job.tasks import Job
@@ -96,7 +97,7 @@ class SeriesFlow:
                 out.sent_s = now_s
                 for area, meters in self._tracked.meters_of.items():
                     readings = out.block.readings.take(meters, 1)
-                    yield area, Batch(frame, len(readings), as_bytes(readings))
+                    yield area, Batch(frame, len(readings), to_bytes(readings))
 
     def resend(self) -> None:
         for out in self._out.values():

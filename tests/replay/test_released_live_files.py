@@ -10,8 +10,8 @@ from agents.sources.live import LiveFeed
 from agents.sources.mqtt.credentials import FILE_VARIABLE, Credentials, credentials_for
 from launcher.lab.replay.emulation import Emulation, LocalEmulator
 from launcher.problems.grids.sources import live_meters
+from launcher.problems.loading.grids import tracked_problem
 from launcher.problems.loading.problems import load_problem
-from launcher.problems.loading.tracked import tracked_problem
 from tests.agents.meters.feeds import frames_until
 from tests.support import ROOT
 

@@ -13,8 +13,8 @@ from agents.sources.c37118.frames import Command, Splitter, command
 from agents.sources.live import LiveFeed
 from launcher.lab.replay.pmu import MeterError, Pmu
 from launcher.problems.grids.sources import live_sources
+from launcher.problems.loading.grids import tracked_problem
 from launcher.problems.loading.problems import load_problem
-from launcher.problems.loading.tracked import tracked_problem
 from tests import support
 from tests.agents.meters import wireshark
 from tests.agents.meters.feeds import frames_until, free_port, mosquitto

@@ -18,8 +18,7 @@ from launcher.inputs.meters.readings import true_values
 from launcher.job.central import solve_centrally
 from launcher.job.settings import Settings
 from launcher.job.tracking import job_for
-from launcher.problems.loading.grids import snapshot_problem
-from launcher.problems.loading.tracked import GridInputs
+from launcher.problems.loading.grids import GridInputs, snapshot_problem
 from launcher.run.simulator import simulate
 from launcher.run.tracker import Audience
 

@@ -11,7 +11,7 @@ from launcher.inputs.formats.detection import load_grid
 from launcher.inputs.meters.meter_ids import as_meters
 from launcher.inputs.meters.positions import with_positions
 from launcher.inputs.synthetic.synthetic_readings import synthesise
-from launcher.problems.loading.tracked import tracked_problem
+from launcher.problems.loading.grids import tracked_problem
 from tests.metering.small_case import PHASORS, SCADA
 from tests.tracked.support import Bench, everywhere, meter
 

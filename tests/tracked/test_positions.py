@@ -5,7 +5,7 @@ import pytest
 
 import rbj
 from launcher.inputs.formats.detection import load_grid
-from launcher.problems.loading.tracked import tracked_problem
+from launcher.problems.loading.grids import tracked_problem
 from tests.metering.small_case import (
     BUSES,
     LINES,

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import rbj
-from launcher.problems.loading.tracked import tracked_problem
+from launcher.problems.loading.grids import tracked_problem
 from tests.metering.small_case import write_case
 
 HEADER = "type,bus,to_bus,sigma,id,source,channel,scale\n"

@@ -2,12 +2,21 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
+from agents.estimation.bad_data import find_bad_data
+from agents.estimation.estimate import Estimate
 from agents.messages.telemetry import Assessment
+from agents.models.keys import leaders
+from agents.passes.snapshot import assessment_of
+from agents.tree.conversation import alone, played
+from launcher.job.settings import Settings
+from launcher.job.tasks import make_job
 from launcher.outputs.results.roster import Roster
-from launcher.problems.parts import Problem
+from launcher.problems.grids.subject import GridSubject
+from launcher.problems.parts import Problem, whole_part
 from launcher.problems.trust import Trust
 
 
@@ -18,12 +27,19 @@ def trust_of(roster: Roster) -> Trust | None:
         return None
     parts = {area: last.assessment for area, last in roster.latest.items() if last.assessment}
     if len(parts) < len(problem.parts) or roster.job.has_other_rows:
-        from launcher.outputs.results.played_assessments import (
-            assessed_here,  # most runs need none of it
-        )
-
-        parts = assessed_here(problem, roster.x)
+        whole = whole_part(cast(GridSubject, problem.subject).formulation.model)
+        problem = replace(problem, start=roster.x, parts={0: whole})
+        parts = {0: _assessed_here(problem)}
     return replace(_joined(problem, parts), rejected=roster.job.settings.reject_outliers)
+
+
+def _assessed_here(problem: Problem) -> Assessment:
+    """For a run whose agents did not test the meters: their own stage, played at the start."""
+    (task,) = make_job(problem, Settings(exchange="passes")).tasks.values()
+    estimate = Estimate(alone(), task.model, task.start, task.own)
+    estimate.plan_alone(leaders(problem.keys))
+    played(find_bad_data(estimate, task))
+    return cast(Assessment, assessment_of(estimate))
 
 
 def _joined(problem: Problem, assessments: Mapping[int, Assessment]) -> Trust:

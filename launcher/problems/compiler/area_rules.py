@@ -15,7 +15,7 @@ from launcher.problems.compiler.factors import Factors
 from launcher.problems.compiler.rows import reads_angle
 from launcher.problems.compiler.template import Template
 from launcher.problems.compiler.watch import MATES
-from launcher.problems.parts import Part
+from launcher.problems.parts import Part, whole_part
 
 # In per unit or radians: how far from the start a point with some current everywhere lies.
 NUDGE = 0.02
@@ -23,8 +23,7 @@ NUDGE = 0.02
 
 def whole_metering(template: Template) -> Metering:
     """That of one area that holds the whole grid, and is handed the whole table."""
-    model = template.formulation.model
-    part = Part(model.size, np.arange(model.size), model, np.arange(model.count))
+    part = whole_part(template.formulation.model)
     return area_metering(template, part, np.arange(len(template.sigmas)))[1]
 
 

@@ -12,7 +12,6 @@ from scipy import linalg, sparse
 
 from agents.arrays import Flags, Floats, Ints, group, marked
 from agents.estimation.bad_data import UNOBSERVED_SIGMA
-from agents.estimation.elimination_plan import DAMPING, EliminationPlan
 from agents.estimation.estimate import Estimate
 from agents.estimation.observability import (
     FREE_SIGMA,
@@ -21,7 +20,6 @@ from agents.estimation.observability import (
     variances_at_start,
 )
 from agents.models.keys import leaders
-from agents.numerics.qr import Interior
 from agents.tree.conversation import played
 from launcher.grid.model import Grid, components
 from launcher.inputs.meters.readings import Kind
@@ -59,8 +57,7 @@ class Gaps:
 def find_gaps(estimate: Estimate, formulation: Formulation) -> Gaps | None:
     """Leave the useless rows out of an estimate of the whole grid. None if all is determined."""
     model, nodes, nothing = formulation.model, formulation.nodes, np.empty(0, np.int64)
-    interior = Interior(model.pattern, model.count, nothing, leaders(formulation.keys))
-    estimate.plan = EliminationPlan(model.size, interior.topped(nothing, nothing, []), {}, DAMPING)
+    estimate.plan_alone(leaders(formulation.keys))
     labels, references = np.full(len(formulation.flat), ANCHORED), estimate.held
     if model.is_linear:
         variances = played(variances_at_start(estimate))

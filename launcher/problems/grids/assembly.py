@@ -19,10 +19,8 @@ from launcher.problems.compiler.area_rules import area_metering
 from launcher.problems.compiler.division import divide
 from launcher.problems.compiler.network import closed_network
 from launcher.problems.compiler.template import compile_template, usable
-from launcher.problems.grids.snapshot import DIVERGED
 from launcher.problems.grids.subject import GridSubject
 from launcher.problems.grids.tracked import TrackedProblem
-from launcher.problems.parts import Block, Problem, split
 
 NOTHING = np.empty(0, np.int64)
 
@@ -61,13 +59,6 @@ def assemble(
 
     formulation, readings = template.formulation, template.roles.readings
     node_areas, names = divide(grid, areas, seed)
-    row_areas = node_areas[template.row_nodes]
-    block = Block(formulation.keys, formulation.model, row_areas)
-    parts = split(block.keys, node_areas[formulation.nodes], [block])
-    meter_areas = np.append(node_areas, min(parts))[grid.terminals.nodes[terminals]]
-    meter_areas[used] = row_areas[: len(used)]
-    owned, threshold = group(meter_areas), outlier_threshold(formulation.model.count)
-    handed = {a: area_metering(template, part, owned.get(a, NOTHING)) for a, part in parts.items()}
     each = np.arange(len(readings))
     subject = GridSubject(
         _drawn(grid),
@@ -77,21 +68,15 @@ def assemble(
         node_areas,
         names,
         [meters[place] for place in used],
-        threshold,
+        outlier_threshold(formulation.model.count),
         pseudo=len(readings) - len(used),
     )
-    problem = Problem(
-        name=grid.name,
-        keys=block.keys,
-        start=formulation.start,
-        parts=parts,
-        subject=subject,
-        area_names=names,
-        notes=(*grid.notes, *_unused(meters, measuring[~is_usable], np.flatnonzero(is_off))),
-        built_in=grid.path is None,
-        bound=DIVERGED,
-        outlier_threshold=threshold,
-    )
+    unused = _unused(meters, measuring[~is_usable], np.flatnonzero(is_off))
+    parts = (problem := subject.problem(template.row_nodes, unused)).parts
+    meter_areas = np.append(node_areas, min(parts))[grid.terminals.nodes[terminals]]
+    meter_areas[used] = node_areas[template.row_nodes[: len(used)]]
+    owned = group(meter_areas)
+    handed = {a: area_metering(template, part, owned.get(a, NOTHING)) for a, part in parts.items()}
     return TrackedProblem(
         problem=problem,
         meters=meters,

@@ -19,10 +19,8 @@ from launcher.problems.compiler.one_frame import compile_frame
 from launcher.problems.compiler.partial import ANCHORED, Gaps
 from launcher.problems.diagnosis.metered_grid import bus_labels, named_buses
 from launcher.problems.grids.subject import GridSubject
-from launcher.problems.parts import Block, Problem, split
+from launcher.problems.parts import Problem
 
-# In per unit or radians.
-DIVERGED = 1e3
 NOTHING_USED = "no measurement can be used."
 NOTHING_SEEN = (
     "the grid is not observable: the measurements determine no voltage at all, so --partial has"
@@ -44,13 +42,10 @@ def grid_problem(
     """`meters` and `source` say where the readings came from. Without them they are synthetic."""
     if pseudo is None and not readings.live(grid).any():
         nothing = np.zeros(len(readings), bool)
-        raise InputError(
-            " ".join([NOTHING_USED, *_left_out(grid, readings, ~nothing, nothing, meters)]), source
-        )
-    frame, zero_injections = (
-        compile_frame(grid, readings, zero_injections, pseudo, partial),
-        zero_injections or pseudo is not None,
-    )
+        left_out = _left_out(grid, readings, ~nothing, nothing, meters)
+        raise InputError(" ".join([NOTHING_USED, *left_out]), source)
+    zero_injections = zero_injections or pseudo is not None
+    frame = compile_frame(grid, readings, zero_injections, pseudo, partial)
     formulation, equations = frame.formulation, frame.formulation.equations
     unused = (frame.shares.first_rows == UNUSED) & ~frame.dropped
     left_out = _left_out(grid, frame.readings, unused, frame.faint, meters)
@@ -80,25 +75,8 @@ def grid_problem(
         gaps=frame.gaps,
         partial=partial,
     )
-    block = Block(formulation.keys, formulation.model, node_areas[equations.sites])
-    return Problem(
-        name=grid.name,
-        keys=block.keys,
-        start=formulation.start,
-        parts=split(block.keys, node_areas[formulation.nodes], [block]),
-        subject=subject,
-        area_names=names,
-        notes=(
-            *grid.notes,
-            *_isolated(grid),
-            *_unearthed(grid, frame.unearthed),
-            *left_out,
-            *_raised(readings, meters),
-        ),
-        built_in=grid.path is None,
-        bound=DIVERGED,
-        outlier_threshold=frame.threshold,
-    )
+    notes = *_isolated(grid), *_unearthed(grid, frame.unearthed), *left_out
+    return subject.problem(equations.sites, (*notes, *_raised(readings, meters)))
 
 
 def _isolated(grid: Grid) -> list[str]:

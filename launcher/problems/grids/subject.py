@@ -1,5 +1,6 @@
 """What a grid problem's variables mean: bus voltages, residuals and a picture."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import cached_property
 from math import isnan
@@ -14,8 +15,11 @@ from launcher.problems.compiler.partial import ANCHORED, LOST, Gaps
 from launcher.problems.diagnosis.grid_fit import grid_fit
 from launcher.problems.diagnosis.metered_grid import MeteredGrid
 from launcher.problems.diagnosis.tables import cells
-from launcher.problems.parts import Fit, Problem, Sketch
+from launcher.problems.parts import Block, Fit, Problem, Sketch, split
 from launcher.problems.trust import Trust
+
+# In per unit or radians.
+DIVERGED = 1e3
 
 
 class GridSubject(MeteredGrid):
@@ -45,6 +49,23 @@ class GridSubject(MeteredGrid):
 
     def fit(self, x: Floats, trusted: bool, trust: Trust | None = None) -> Fit:
         return grid_fit(self, x, trusted, trust)
+
+    def problem(self, row_nodes: Ints, notes: Iterable[str]) -> Problem:
+        """Each row goes to the area of one of these nodes."""
+        formulation, areas = self.formulation, self.node_areas
+        block = Block(formulation.keys, formulation.model, areas[row_nodes])
+        return Problem(
+            name=self.grid.name,
+            keys=block.keys,
+            start=formulation.start,
+            parts=split(block.keys, areas[formulation.nodes], [block]),
+            subject=self,
+            area_names=self.area_names,
+            notes=(*self.grid.notes, *notes),
+            built_in=self.grid.path is None,
+            bound=DIVERGED,
+            outlier_threshold=self.threshold,
+        )
 
     def sketch(self) -> Sketch:
         return self._sketch

@@ -10,8 +10,7 @@ from launcher.files.errors import InputError
 from launcher.files.limits import MAX_SEED, require_range
 from launcher.files.text import read_text
 from launcher.inputs.formats.detection import SINGLE_PHASE, load_grid
-from launcher.problems.loading.grids import snapshot_problem
-from launcher.problems.loading.tracked import GridInputs
+from launcher.problems.loading.grids import GridInputs, snapshot_problem
 from launcher.problems.parts import Problem
 from launcher.problems.sensors.localisation import load_sensor_problem
 

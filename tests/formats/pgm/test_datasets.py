@@ -10,7 +10,7 @@ import rbj
 from launcher.files.errors import InputError
 from launcher.inputs.formats.detection import load_grid
 from launcher.inputs.formats.pgm import batch
-from launcher.problems.loading.tracked import tracked_batch
+from launcher.problems.loading.grids import tracked_batch
 from tests.formats.comparing import estimated
 from tests.formats.pgm.town import (
     branch,
