@@ -193,9 +193,8 @@ class Metering(msgspec.Struct, frozen=True, dict=True, eq=False):
         found = [(frames, self.row_meters[rows], errors[frames, rows])]
         for frame in np.flatnonzero(flagged[:, self._is_pooled].any(axis=1)).tolist():
             shares = self.shares(readings[frame])
-            meters = np.flatnonzero(
-                np.append(flagged[frame] & self._is_pooled, 0)[shares.first_rows]
-            )
+            is_flagged = np.append(flagged[frame] & self._is_pooled, False)
+            meters = np.flatnonzero(is_flagged[shares.first_rows])
             meters = meters[meters < self.count]
             shifts = shares.estimates(errors[frame])[meters] - readings[frame, meters]
             found.append((np.full(len(meters), frame), meters, shifts))

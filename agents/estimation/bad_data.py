@@ -63,9 +63,8 @@ def find_bad_data(
         flagged, thresholds = estimate.flagged[frames], estimate.thresholds[frames, None]
         tested = TestedRows(passes.first_row, fit, fit.scores, flagged, thresholds, True)
         frames = frames[is_open]
-        switched, changes[frames], rivals = yield from identify(
-            estimate.talk, tested.of(np.flatnonzero(is_open))
-        )
+        tested = tested.of(np.flatnonzero(is_open))
+        switched, changes[frames], rivals = yield from identify(estimate.talk, tested)
         estimate.flagged[frames] ^= switched
         in_all[frames] += changes[frames]
         rivals[:, 0] = frames[rivals[:, 0]]

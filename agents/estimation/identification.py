@@ -90,9 +90,8 @@ def identify(talk: Conversation, tested: TestedRows) -> Program[tuple[Flags, Flo
     switched, changes, rivals = np.zeros(scores.shape, bool), np.zeros(len(scores)), [NO_RIVALS]
     pending, size = np.flatnonzero(misplaced), max(int(MOST_ENTRIES / (1 + suspects.max()) ** 2), 1)
     for frames in (pending[first : first + size] for first in range(0, len(pending), size)):
-        switched[frames], changes[frames], found = yield from _identify_together(
-            talk, tested.of(frames)
-        )
+        some = tested.of(frames)
+        switched[frames], changes[frames], found = yield from _identify_together(talk, some)
         rivals.append(np.column_stack([frames[found[:, 0]], found[:, 1:]]))
     return switched, changes, np.concatenate(rivals)
 
@@ -153,7 +152,7 @@ def _own_suspects(tested: TestedRows, rows: Ints, real: Flags) -> Suspects:
     vectors[which, places, fit.pattern[1][entries]] = values
     inner = np.zeros((*rows.shape, rows.shape[1]))
     for number, front in enumerate(covariance.fronts[:-1]):
-        part = vectors.take(np.concatenate([front.pivots, front.rest]), 2)
+        part = vectors.take(front.variables, 2)
         products, vectors[:, :, front.rest] = _substituted(covariance, number, part)
         inner += products
     top = covariance.fronts[-1]
@@ -162,7 +161,7 @@ def _own_suspects(tested: TestedRows, rows: Ints, real: Flags) -> Suspects:
         np.take_along_axis(tested.left_out, rows, 1) & real,
         np.take_along_axis(fit.residuals, rows, 1) * real,
         inner,
-        vectors.take(np.concatenate([top.pivots, top.rest]), 2),
+        vectors.take(top.variables, 2),
     )
 
 
@@ -230,11 +229,8 @@ def _settled(
 def _packed(suspects: Suspects) -> tuple[Floats, Floats, Floats]:
     frames, count, width = suspects.outer.shape
     x = np.hstack([suspects.names, suspects.left_out, suspects.residuals])
-    return (
-        x,
-        suspects.outer.reshape(frames, count * width),
-        suspects.inner.reshape(frames, count**2),
-    )
+    rho, xi = suspects.outer.reshape(frames, count * width), suspects.inner
+    return x, rho, xi.reshape(frames, count**2)
 
 
 def _unpacked(parcel: Parcel, frames: int, columns: Ints, width: int) -> Suspects:

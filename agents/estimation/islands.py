@@ -38,9 +38,8 @@ def find_islands(estimate: Estimate, angles: Ints) -> Program[None]:
         by_section(variables.current_rows, present[:, variables.current_rows]),
         marked(len(names), variables.fixed_sections),
     )
-    sums, best = yield from over_groups(
-        estimate.talk, names, names[topology.sections], np.stack(facts, axis=2)
-    )
+    joined_to = names[topology.sections]
+    sums, best = yield from over_groups(estimate.talk, names, joined_to, np.stack(facts, axis=2))
     merits, shifts, estimate.islands = np.moveaxis(best[:, variables.sections, :3], 2, 0)
     real, imaginary, metered, currents, fixed = np.moveaxis(sums[:, variables.sections, 3:], 2, 0)
     estimate.has_currents, is_adrift = currents > 0, (metered == 0) & (fixed == 0)
@@ -61,10 +60,8 @@ def _best_sources(estimate: Estimate) -> Floats:
     sources, is_offered = variables.sources[is_own], np.ones((1, is_own.sum()), bool)
     if estimate.talk.place.absent:
         # A better source or an angle meter may be in an area that is out of reach.
-        topology, nodes = (
-            metering.switching.topology(estimate.readings),
-            metering.own_nodes[sources],
-        )
+        topology = metering.switching.topology(estimate.readings)
+        nodes = metering.own_nodes[sources]
         is_sure = np.pad(topology.is_reference & ~topology.anchored, ((0, 0), (0, 1)))
         is_offered = is_sure[:, nodes] & (nodes != NO_NODE)
     best = np.zeros((2, len(is_offered), len(variables.section_names)))

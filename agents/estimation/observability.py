@@ -69,9 +69,8 @@ def analyse_observability(estimate: Estimate, angles: Ints) -> Program[Observabl
         limits[frames[buses < KEPT_SHARE * most_buses[frames]]] = STRICT_SIGMA
         useless = yield from useless_rows(estimate, frames, islands.is_lost)
         vague = yield from analysis.across_vague_branches(references[frames], limits[frames])
-        counts = yield from over_areas(
-            estimate.talk, np.stack([useless, vague]).sum(axis=2).T * 1.0
-        )
+        counts = np.column_stack([useless.sum(axis=1), vague.sum(axis=1)]).astype(float)
+        counts = yield from over_areas(estimate.talk, counts)
         dropped = np.zeros(estimate.flagged.shape, bool)
         dropped[frames] = np.where(counts[:, :1] > 0, useless, vague)
         estimate.leave_out(dropped)
@@ -167,9 +166,7 @@ class _Analysis:
             return sum_by(node_of, flags.astype(float), len(nodes))[:, node_of] > 0
 
         is_turning = at_node(is_free & is_angle) & ~at_node(is_free & ~is_angle)
-        ends = np.minimum(
-            model.angles[[model.sites[model.term_rows], model.term_nodes]], model.size
-        )
+        ends = model.angles[[model.sites[model.term_rows], model.term_nodes]].clip(max=model.size)
         is_rigid = (across < FREE_SIGMA**2) & spanned
         is_rigid &= np.pad(is_turning, ((0, 0), (0, 1)))[:, ends].all(axis=1)
         listed = is_rigid.any(axis=0)
@@ -205,9 +202,8 @@ class _Analysis:
         across = (across * (across < FREE_SIGMA**2)).sum(axis=0) * self.spanned()
         own = variances * (variances < FREE_SIGMA**2), across
         worst = np.column_stack([each.max(axis=1, initial=0) for each in own])
-        of_variables, of_branches = (
-            yield from over_areas(self._estimate.talk, worst, np.maximum)
-        ).T
+        worst = yield from over_areas(self._estimate.talk, worst, np.maximum)
+        of_variables, of_branches = worst.T
         least = np.where(of_variables < limits**2, np.inf, np.minimum(of_branches / 4, limits**2))
         is_vague = (across > least[:, None]).astype(float)
         return sum_by(self._model.term_rows, is_vague, self._model.count) > 0

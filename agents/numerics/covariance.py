@@ -47,9 +47,7 @@ class Covariance:
             rows = np.zeros((len(entries), len(front.rows), front.width))
             rows[:, front.entry_rows, front.entry_columns] = entries.take(front.entries, 1)
             leverages[:, front.rows] = _dots(seen := rows @ root, seen)
-            variables = (
-                np.concatenate([front.pivots, front.rest]) if root is self.top else front.pivots
-            )
+            variables = front.variables if root is self.top else front.pivots
             order = np.argsort(variables)
             variables, root = variables[order], root.take(order, 1)
             variances[:, variables] = _dots(root, root)
@@ -65,10 +63,7 @@ class Covariance:
         found = np.zeros((ends.shape[1], max(len(self.top), len(is_moving)), len(rows)))
         for front, root in self._roots():
             if front.width and len(pairs := entries_of_rows(rows, front.rows)[0]):
-                variables, moving = (
-                    np.concatenate([front.pivots, front.rest]),
-                    is_moving[..., pairs],
-                )
+                variables, moving = front.variables, is_moving[..., pairs]
                 columns = positions(variables, np.minimum(ends[..., pairs], variables.max()))
                 seen = root[:, columns] * moving[..., None]
                 found[..., pairs] = np.square(seen[:, 0] - seen[:, 1]).sum(axis=3).swapaxes(0, 1)

@@ -57,6 +57,10 @@ class Front:
     on_top: int
 
     @property
+    def variables(self) -> Ints:
+        return np.concatenate([self.pivots, self.rest])
+
+    @property
     def width(self) -> int:
         return len(self.pivots) + len(self.rest)
 

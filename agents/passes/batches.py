@@ -64,10 +64,8 @@ class Batches:
         task = self._task
         metering = task.tracking.metering if task.tracking else None
         estimate = Estimate(self._talk(frame), task.model, task.start, task.own, metering, readings)
-        self.readings[frame], self._running[frame] = (
-            readings,
-            _Running(estimate, self._run(estimate)),
-        )
+        self.readings[frame] = readings
+        self._running[frame] = _Running(estimate, self._run(estimate))
         self._awake.add(frame)
 
     def drop(self, frame: int) -> None:

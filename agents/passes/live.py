@@ -78,9 +78,8 @@ class LivePeer(TrackingPeer):
         for number, readings in frames:
             self._is_mute = False
             place = number % self.batch_frames
-            self._gathered = (
-                [*self._gathered[:place], readings] if place <= len(self._gathered) else []
-            )
+            is_next = place <= len(self._gathered)
+            self._gathered = [*self._gathered[:place], readings] if is_next else []
             if len(self._gathered) == self.batch_frames and self._admits(number - place):
                 self._opened_s[number - place] = now_s
                 self._batches.open(number - place, np.array(self._gathered))
@@ -89,9 +88,8 @@ class LivePeer(TrackingPeer):
         ]:
             self._drop(frame)
         if frames:
-            self._batches.forget_before(
-                min(self._opened_s, default=frames[-1][0] + 1 - self.batch_frames)
-            )
+            newest = frames[-1][0] + 1 - self.batch_frames
+            self._batches.forget_before(min(self._opened_s, default=newest))
             if self.tree.place.parent is None:
                 self._shed_load(now_s)
 

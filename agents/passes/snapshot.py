@@ -74,9 +74,8 @@ class SnapshotPeer(PassPeer):
         """Whether x is in doubt for want of the areas that are out of reach."""
         if self._whole is not None or not self.tree.place.absent:
             return False
-        return (
-            not self._is_finished or self._estimate is None or bool(self._estimate.too_weak.any())
-        )
+        estimate = self._estimate
+        return not self._is_finished or estimate is None or bool(estimate.too_weak.any())
 
     def _finish(self, frame: int, estimate: Estimate) -> None:
         self._is_finished, state, bound = True, estimate.state, self.task.method.bound

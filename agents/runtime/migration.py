@@ -29,9 +29,7 @@ def from_format_2(bundle: dict[str, Any]) -> None:
     if "tracking" in task:
         metering = task["tracking"]["metering"]
         own_nodes = _parked_nodes(task["model"], metering)
-        metering["own_nodes"] = [
-            own_nodes.get(variable, NO_NODE) for variable in range(task["own"])
-        ]
+        metering["own_nodes"] = [own_nodes.get(k, NO_NODE) for k in range(task["own"])]
         metering["format_2"], metering["tie_rows"] = metering["assumptions"], []
 
 

@@ -206,10 +206,8 @@ def job_of(plan: Plan) -> Job:
     same_cost = math.isclose(_probe(job), plan.probe, rel_tol=PROBE_TOLERANCE)
     if plan.format == 1:
         notes = (*job.problem.notes, *[UNCONFIRMED] * (not same_cost and job.tracked is None))
-        job, same_cost = (
-            replace(job, problem=replace(job.problem, notes=notes), has_other_rows=True),
-            True,
-        )
+        job = replace(job, problem=replace(job.problem, notes=notes), has_other_rows=True)
+        same_cost = True
     if _layout(job) != plan.layout or not same_cost:
         cause = (
             "a file that the grid includes, or a library, has changed; restore it"
@@ -252,6 +250,5 @@ def _layout(job: Job) -> str:
 def _probe(job: Job) -> float:
     """The cost a little off the start, where it depends on every branch and reading."""
     start = job.problem.start
-    return float(
-        WholeCost(job.problem, job.settings).value(start + 1e-3 * np.sin(np.arange(len(start))))
-    )
+    point = start + 1e-3 * np.sin(np.arange(len(start)))
+    return float(WholeCost(job.problem, job.settings).value(point))

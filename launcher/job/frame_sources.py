@@ -32,9 +32,8 @@ def open_frames(
     else:
         is_self_described = problem.origin.get("measurements") is None
         meters = meters_in(series) if is_self_described else None
-        tracked = tracked_problem(
-            problem, meters, Path(settings.series) if settings.series else None
-        )
+        path = Path(settings.series) if settings.series else None
+        tracked = tracked_problem(problem, meters, path)
         notes, opened = [], open_for(series, tracked.meters)
     noted = replace(tracked.problem, notes=(*tracked.problem.notes, *notes))
     return replace(tracked, problem=noted), opened

@@ -94,9 +94,7 @@ def make_job(
     tasks = {area: _task(weighted, area, routes, copies, method) for area in problem.parts}
     # Without a loop there is no way around a dead link, and so nothing to stand by for.
     if tree is not None and (exchange == "passes" or mesh.has_loops):
-        every = passes_of(
-            problem, settings, method, schedule, mesh, tree, at_once=exchange == "passes"
-        )
+        every = passes_of(problem, settings, method, schedule, mesh, tree, exchange == "passes")
         tasks = {a: msgspec.structs.replace(task, passes=every[a]) for a, task in tasks.items()}
         routes = mesh
     run = run or secrets.token_hex(4)

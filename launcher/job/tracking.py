@@ -40,10 +40,8 @@ def _tracking(task: Task, job: Job, tracked: TrackedProblem) -> Task:
     assert task.passes is not None
     settings, metering, is_linear = job.settings, tracked.meterings[task.id], job.problem.is_linear
     stages = for_frames(task.passes.stages, is_linear, metering.earthing is not None)
-    passes, tracking = (
-        msgspec.structs.replace(task.passes, stages=stages),
-        Tracking(metering=metering),
-    )
+    passes = msgspec.structs.replace(task.passes, stages=stages)
+    tracking = Tracking(metering=metering)
     if settings.live:
         from launcher.problems.grids.sources import live_sources
 

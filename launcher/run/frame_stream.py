@@ -65,9 +65,8 @@ class FrameStream:
             ids = list(block.outliers.ids[edges[k] : edges[k + 1]])
             frame = Frame(time, status, block.points[k].copy(), ids)
             if (assessed := block.assessments) is not None:
-                frame = replace(
-                    frame, sigmas=assessed.sigmas[k].copy(), warnings=assessed.warnings(k)
-                )
+                sigmas = assessed.sigmas[k].copy()
+                frame = replace(frame, sigmas=sigmas, warnings=assessed.warnings(k))
             yield frame
 
     def _give(self, block: FrameBlock) -> None:

@@ -55,9 +55,8 @@ class LiveFlow:
             return
         if self._first_heard_s is None:
             self._first_heard_s = now_s
-        pending = self._pending.get(finished.frame) or _Pending(
-            Assembly(self._tracked, count), now_s, now_s
-        )
+        new = _Pending(Assembly(self._tracked, count), now_s, now_s)
+        pending = self._pending.get(finished.frame, new)
         if len(self._pending) < MOST_PENDING and pending.assembly.add(finished):
             pending.last_s = now_s
             self._pending[finished.frame], self._newest[finished.id] = pending, finished.frame

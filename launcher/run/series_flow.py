@@ -114,10 +114,9 @@ class SeriesFlow:
         while self._out and (out := self._out[self.settled]).ready_s is not None:
             del self._out[self.settled]
             latencies_ms = 1000 * (out.ready_s - out.released_s)
-            block = out.assembly.block(
-                out.block.times, out.block.seconds, latencies_ms, out.block.readings
-            )
-            yield replace(block, own_times=out.block.own_times)
+            given = out.block
+            block = out.assembly.block(given.times, given.seconds, latencies_ms, given.readings)
+            yield replace(block, own_times=given.own_times)
 
     def _read_ahead(self, count: int) -> None:
         while not self._is_read_out and sum(len(block.times) for block in self._read) < count:

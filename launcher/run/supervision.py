@@ -47,9 +47,8 @@ async def run(
     async with contextlib.AsyncExitStack() as stack:
         stack.push_async_callback(backend.stop, None if out is None else out / "logs")
         folder = None if out is None else RunFolder(out, job)
-        watch = _Supervisor(
-            roster, await backend.start(job), backend, folder, observers, is_interrupted
-        )
+        monitor = await backend.start(job)
+        watch = _Supervisor(roster, monitor, backend, folder, observers, is_interrupted)
         if job.tracked is None:
             verdict = await watch.until_the_end()
         else:
@@ -104,9 +103,8 @@ class _Supervisor:
             self._post(await self.monitor.receive(TICK_S))
             if self.now_s >= disk_check_s:
                 disk_check_s = self.now_s + DISK_CHECK_S
-                self._post(
-                    [saved for saved in self.backend.saved_reports() if self._is_news(saved)]
-                )
+                saved = self.backend.saved_reports()
+                self._post([report for report in saved if self._is_news(report)])
             for observe in self.observers:
                 observe(roster, self.now_s)
             lost = self.backend.lost
@@ -116,9 +114,8 @@ class _Supervisor:
             if self.is_interrupted():
                 return verdicts.interrupted(roster)
             if self.now_s >= timeout_s:
-                return verdicts.given_up(
-                    roster, lost, self.now_s, f"timed out after {timeout_s:g} s"
-                )
+                cause = f"timed out after {timeout_s:g} s"
+                return verdicts.given_up(roster, lost, self.now_s, cause)
             await asyncio.sleep(GATHERING_PER_AREA_S * len(roster.job.tasks))
 
     async def track(self, tracker: Tracker) -> Verdict:

@@ -132,12 +132,11 @@ class Tracker:
         timeout_s, counts = job.settings.timeout_s, self._counts
         gone = first_few([f"area {name(a)} {why}" for a, why in sorted(lost.items())], NAMES_SHOWN)
         if isinstance(self.flow, SeriesFlow) and self.flow.has_ended and self.flow.error:
-            whole: int = False
+            whole = False
             cause = f"the series broke off: {self.flow.error}"
         elif self.flow.has_ended or (is_stopped and job.settings.live):
-            whole = (
-                counts["converged"] if job.settings.live else counts["converged"] == counts.total()
-            )
+            needed = 1 if job.settings.live else counts.total()
+            whole = counts["converged"] >= needed
             cause = gone
         elif is_stopped:
             whole, cause = False, "interrupted"

@@ -93,9 +93,8 @@ class VirtualNetwork:
                 peer.receive(now_s)
                 peer.update()
                 if isinstance(peer, Peer) and peer.gives_way(now_s):
-                    self.peers[peer.task.id] = successor(
-                        peer, schedule, self._job.settings.seed, now_s
-                    )
+                    seed = self._job.settings.seed
+                    self.peers[peer.task.id] = successor(peer, schedule, seed, now_s)
         self.rounds += 1
 
     def _broadcast(self, peer: AnyPeer, down: set[int]) -> None:

@@ -49,9 +49,8 @@ def _joined(problem: Problem, assessments: Mapping[int, Assessment]) -> Trust:
     flagged = np.zeros(len(numbers), bool)
     for part, assessment in zip(problem.parts.values(), parts, strict=True):
         flagged[part.rows[assessment.flagged]] = True
-    rivals = np.unique(
-        numbers[np.concatenate([part.rivals for part in parts])].reshape(-1, 2), axis=0
-    )
+    pairs = np.concatenate([part.rivals for part in parts]).reshape(-1, 2)
+    rivals = np.unique(numbers[pairs], axis=0)
     return Trust(
         variances=problem.assemble({area: a.variances for area, a in assessments.items()}),
         covariances=problem.assemble({area: a.covariances for area, a in assessments.items()}),

@@ -30,11 +30,8 @@ def whole_metering(template: Template) -> Metering:
 def area_metering(template: Template, part: Part, own: Ints) -> tuple[Ints, Metering]:
     """The table's meters that an area is handed, `own` first; and its rules."""
     rows = part.rows
-    factors, network, sites = (
-        template.factors,
-        template.factors.network,
-        template.rows.equations.sites[rows],
-    )
+    factors, network = template.factors, template.factors.network
+    sites = template.rows.equations.sites[rows]
     terms, mine = terms_of(template.varying, template.formulation, rows), set(rows.tolist())
     pools = [k for k, pool in enumerate(factors.pools) if pool.readings[0] in mine]
     variable_nodes = template.formulation.nodes[part.columns]
@@ -43,14 +40,12 @@ def area_metering(template: Template, part: Part, own: Ints) -> tuple[Ints, Mete
     heads = _heads(template, own_nodes, anchored)
     seen = np.concatenate([sites, heads, np.intersect1d(own_nodes, network.normally_dead)])
     # An area that holds the whole grid numbers the nodes as the grid does.
-    is_seen = np.isin(network.busbars, network.busbars[seen]) | (
-        part.own == template.formulation.model.size
-    )
+    is_whole = part.own == template.formulation.model.size
+    is_seen = np.isin(network.busbars, network.busbars[seen]) | is_whole
     nodes = template.roles.nodes(rows, np.flatnonzero(is_seen))
     used = _factors_used(template, rows, terms.factors, pools, own)
-    gates, windings, _, joins = np.split(
-        used, np.searchsorted(used, [factors.first_tap, *factors.first_shares[[0, -1]]])
-    )
+    cuts = np.searchsorted(used, [factors.first_tap, *factors.first_shares[[0, -1]]])
+    gates, windings, _, joins = np.split(used, cuts)
     taps = [network.windings[k] for k in (windings - factors.first_tap).tolist()]
     own_gates = [template.gate_list[gate - 1] for gate in gates[1:].tolist()]
     watched = _watched(template, rows, nodes, heads, anchored)
@@ -116,16 +111,12 @@ def _factors_used(
 
 
 def _variables(template: Template, rows: Ints, columns: Ints, sections: Ints) -> GridVariables:
-    network, formulation, equations = (
-        template.factors.network,
-        template.formulation,
-        template.rows.equations,
-    )
+    network, formulation = template.factors.network, template.formulation
+    equations = template.rows.equations
     grid, (ranks, angles) = network.grid, network.sources
     nodes, parts = (index[columns] for index in np.nonzero(formulation.free))
-    sources = np.flatnonzero(
-        np.isin(nodes, network.heads) & formulation.polar[nodes] & (parts == 1)
-    )
+    is_angle = formulation.polar[nodes] & (parts == 1)
+    sources = np.flatnonzero(is_angle & np.isin(nodes, network.heads))
     # Named by terminals, so that they do not depend on which switches have a meter.
     names, count = grid.first_terminals, len(grid.terminals.nodes) + grid.size
     nudges = NUDGE * np.random.default_rng(0).standard_normal((count, 2))

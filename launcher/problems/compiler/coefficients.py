@@ -91,13 +91,8 @@ def _phasors(rows: CandidateRows, factors: Factors) -> Entries:
     first_outflow, ends = whole.shape[0] - len(grid.terminals.buses), network.port_ends
     outer = np.flatnonzero(ends != DEAD)
     ports = np.concatenate([np.arange(len(ends)), outer, outer])
-    sums = np.concatenate(
-        [
-            grid.size + network.port_nodes,
-            2 * grid.size + ends[outer],
-            first_outflow + grid.ends.terminals[ends[outer]],
-        ]
-    )
+    injections, flows = grid.size + network.port_nodes, 2 * grid.size + ends[outer]
+    sums = np.concatenate([injections, flows, first_outflow + grid.ends.terminals[ends[outer]]])
     metered = chooser(sums, whole.shape[0]).T @ network.port_currents[ports]
     fixed = less(whole, sparse.csr_array(metered)).tocoo()
     moving = _stamps(factors).through(sums, ports)
@@ -132,11 +127,8 @@ def _stamps(factors: Factors) -> Entries:
         for state, stamp in branch.stamps.items():
             ports, others = np.nonzero(stamp)
             own = np.full((len(ports), FACTORS_IN_A_PRODUCT), ALWAYS)
-            own[:, 0], own[:, 1], own[:, 2] = (
-                factors.state_gate(number, state),
-                taps[ports],
-                taps[others],
-            )
+            own[:, 0] = factors.state_gate(number, state)
+            own[:, 1], own[:, 2] = taps[ports], taps[others]
             parts.append((first + ports, branch.nodes[others], stamp[ports, others], own))
         first += len(branch.nodes)
     return Entries(*map(np.concatenate, zip(*parts, strict=True)))
@@ -206,9 +198,8 @@ def terms_of(varying: Varying, formulation: Formulation, rows: Ints) -> Terms:
     own_places = entries_of_rows(owners, rows)[0]
     kept, own_rows = entries_of_rows(varying.rows, rows)
     places = varying.places[kept]
-    targets = np.where(
-        places == DEAD, len(own_places) + own_rows, np.searchsorted(own_places, places)
-    )
+    offsets = len(own_places) + own_rows
+    targets = np.where(places == DEAD, offsets, np.searchsorted(own_places, places))
     firsts = np.flatnonzero(np.diff(targets, prepend=DEAD))
     factors, products = np.unique(varying.factors[kept], axis=0, return_inverse=True)
     return Terms(

@@ -56,9 +56,8 @@ def one_each(grid: Grid, readings: Readings) -> Equations:
     sources = readings.sources(grid)
     paired = np.flatnonzero(np.isin(readings.kinds, VOLTAGES) & (returns != GROUND))
     # The parts of one phasor share its row.
-    _, firsts, rows = np.unique(
-        sites[paired] * grid.size + returns[paired], return_index=True, return_inverse=True
-    )
+    pairs = sites[paired] * grid.size + returns[paired]
+    _, firsts, rows = np.unique(pairs, return_index=True, return_inverse=True)
     sources[paired], chosen = first_extra_row(grid) + rows, paired[firsts]
     scales = 1 / voltage_bases(grid, readings.terminals[chosen], readings.returns[chosen])
     places = np.tile(np.arange(len(chosen)), 2), np.concatenate([sites[chosen], returns[chosen]])

@@ -115,9 +115,8 @@ def _linear_model(grid: Grid, equations: Equations, flat: Floats, free: Flags) -
     coefficients = by_part(terms.data)
     is_needed = coefficients != 0
     if equations.reserved is not None:
-        is_needed |= (
-            by_part(_terms(grid, replace(equations, extra_rows=equations.reserved)).data) != 0
-        )
+        reserved = _terms(grid, replace(equations, extra_rows=equations.reserved))
+        is_needed |= by_part(reserved.data) != 0
     fixed = (coefficients * np.where(free, 0, flat)[terms.col]).sum(axis=1)
     kept = free[terms.col] & is_needed
     return LinearModel(

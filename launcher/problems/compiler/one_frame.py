@@ -57,24 +57,16 @@ def compile_frame(
         Network(grid, [], []), readings.take(live), live, readings.sigmas, zero_injections, pseudo
     )
     metering, closed, values = whole_metering(template), template.formulation, readings.values
-    estimate = Estimate(
-        alone(), closed.model, closed.start, closed.model.size, metering, values[None]
-    )
+    batch = values[None]
+    estimate = Estimate(alone(), closed.model, closed.start, closed.model.size, metering, batch)
     played(find_islands(estimate, closed.angles))
-    choice, references, before = (
-        metering.choice(values[None]),
-        estimate.held[0],
-        estimate.present[0],
-    )
+    choice, references, before = metering.choice(batch), estimate.held[0], estimate.present[0]
     gaps = find_gaps(estimate, closed) if partial and before.any() else None
     present, rows = estimate.present[0], estimate.rows
 
     flat, free = closed.flat.copy(), closed.free.copy()
     flat[closed.free], free[closed.free] = estimate.state.z[0], ~references
-    row_values, factors = (
-        metering.values(values[None], choice),
-        metering.factors(values[None], choice),
-    )
+    row_values, factors = metering.values(batch, choice), metering.factors(batch, choice)
     equations = _equations(template, estimate, row_values[0], factors[0])
     formulation = _formulated(grid, replace(closed, flat=flat, free=free), equations)
     if gaps is not None:

@@ -64,15 +64,13 @@ def find_gaps(estimate: Estimate, formulation: Formulation) -> Gaps | None:
         labels[nodes[variances[0] > UNOBSERVED_SIGMA**2]] = LOST
         if LOST not in labels:
             return None
-        estimate.leave_out(
-            played(useless_rows(estimate, estimate.frames, variances > FREE_SIGMA**2))
-        )
+        is_free = variances > FREE_SIGMA**2
+        estimate.leave_out(played(useless_rows(estimate, estimate.frames, is_free)))
         return Gaps(labels, nothing)
     if (found := played(analyse_observability(estimate, formulation.angles))) is None:
         return None
-    labels[nodes] = np.select(
-        [found.is_lost, found.has_value], [LOST, ANCHORED], 1 + found.first_nodes
-    )[0]
+    adrift = 1 + found.first_nodes
+    labels[nodes] = np.select([found.is_lost, found.has_value], [LOST, ANCHORED], adrift)[0]
     stand_ins = nodes[(estimate.held & ~references & found.stands_in)[0]]
     return Gaps(labels, stand_ins) if labels.any() or len(stand_ins) else None
 

@@ -35,9 +35,8 @@ def _with_return_currents(grid: Grid, wiring: Wiring, equations: Equations) -> E
     paired = np.isin(equations.kinds, POWERS) & (equations.returns != GROUND)
     paired &= equations.sources == grid.size + equations.sites
     wanted = wiring.low | wiring.floating | np.isin(np.arange(grid.size), equations.sites[paired])
-    nodes = np.flatnonzero(
-        np.isin(wiring.loops, wiring.loops[wanted]) & (wiring.loops != UNGROUPED)
-    )
+    in_loop = np.isin(wiring.loops, wiring.loops[wanted]) & (wiring.loops != UNGROUPED)
+    nodes = np.flatnonzero(in_loop)
     _, firsts, loops = np.unique(wiring.loops[nodes], return_index=True, return_inverse=True)
     adder = sparse.csr_array((np.ones(len(nodes)), (loops, nodes)), (len(firsts), grid.size))
     sigma = zero_injection_sigma(grid, equations)
@@ -74,10 +73,8 @@ def _with_common_voltages(grid: Grid, equations: Equations, buses: list[Ints]) -
     """
     rows = sparse.lil_array((len(buses), grid.size), dtype=complex)
     for row, nodes in enumerate(buses):
-        voltages, weights = (
-            _filed_voltages(grid, nodes),
-            np.full(len(nodes), 1 / len(nodes), complex),
-        )
+        voltages = _filed_voltages(grid, nodes)
+        weights = np.full(len(nodes), 1 / len(nodes), complex)
         far = int(np.argmax(np.abs(voltages - voltages[0])))
         weights[[0, far]] += np.array([-1, 1]) * voltages.mean() / (voltages[0] - voltages[far])
         rows[row, nodes] = weights

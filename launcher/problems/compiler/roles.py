@@ -47,9 +47,8 @@ class Roles:
     def _near_zero(self) -> Flags:
         """For each row, whether it reads from a conductor near 0 V to the earth."""
         equations = self.rows.equations
-        return np.asarray(
-            low_nodes(self.rows.grid)[equations.sites] & (equations.returns == GROUND)
-        )
+        is_low = low_nodes(self.rows.grid)[equations.sites]
+        return np.asarray(is_low & (equations.returns == GROUND))
 
     @cached_property
     def _conditions(self) -> tuple[Ints, Ints]:
@@ -118,10 +117,8 @@ class Roles:
         is_voltage = np.isin(equations.kinds[rows], VOLTAGES) & equations.metered[rows]
         cases = [is_assumed & wiring.floating[sites], is_assumed, is_paired, is_voltage]
         roles = np.select(cases, [ASSUMED_IF_FLOATING, ASSUMED, BETWEEN_CONDUCTORS, TO_EARTH])
-        groups, doubtful = (
-            wiring.sections[sites],
-            wiring.sections[equations.sites[self.rows.earthing]],
-        )
+        groups = wiring.sections[sites]
+        doubtful = wiring.sections[equations.sites[self.rows.earthing]]
         own = np.flatnonzero(np.any(cases, axis=0) & np.isin(groups, doubtful))
         return Earthing(own, groups[own], roles[own])
 

@@ -61,9 +61,8 @@ class MeteredGrid:
         except InputError:
             return None
         # The voltages do not give what passes inside a node.
-        return np.where(
-            readings.on_couplers(filed) | (readings.devices != WHOLE_BUS), np.nan, values
-        )
+        is_inside = readings.on_couplers(filed) | (readings.devices != WHOLE_BUS)
+        return np.where(is_inside, np.nan, values)
 
     def meter_name(self, row: int) -> str:
         """Such as "line 7 (p at bus '3' toward '4')"."""

@@ -46,26 +46,21 @@ def next_meter(metered: MeteredGrid, x: Floats, needs: Needs) -> NextMeter | Non
     solver.linearise(x, needs.trusted)
     room = max(FEWEST_WEIGHED, MAX_NUMBERS // (2 * (int(needs.trusted.sum()) + len(x))))
     chosen = _promising(solver, rows, needs, room)
-    moves, effects = solver.spread(
-        rows[np.column_stack([2 * chosen, 2 * chosen + 1]).ravel()].T.toarray()
-    )
+    both_rows = np.column_stack([2 * chosen, 2 * chosen + 1]).ravel()
+    moves, effects = solver.spread(rows[both_rows].T.toarray())
     effects, moves = _by_candidate(effects), _by_candidate(moves[determined[formulation.nodes]])
     inverses = np.linalg.pinv(np.eye(2) + effects.transpose(0, 2, 1) @ effects, hermitian=True)
     on_unchecked = effects[:, needs.rows]
-    checks = (((on_unchecked @ inverses) * on_unchecked).sum(axis=2) >= needs.shortfalls).sum(
-        axis=1
-    )
+    gains = ((on_unchecked @ inverses) * on_unchecked).sum(axis=2)
+    checks = (gains >= needs.shortfalls).sum(axis=1)
     best = np.lexsort([((moves @ inverses) * moves).sum(axis=(1, 2)), checks])[-1]
     return _described(grid, candidates.take(2 * chosen[best] + np.arange(2)), int(checks[best]))
 
 
 def _candidates(metered: MeteredGrid) -> Readings:
     """Two rows for each: the flow at a branch end, the injection at a bus, or its voltage."""
-    grid, determined, linear = (
-        metered.grid,
-        metered.determined,
-        metered.formulation.equations.linear,
-    )
+    grid, determined = metered.grid, metered.determined
+    linear = metered.formulation.equations.linear
     nodes, ends = grid.terminals.nodes, grid.ends
     sound = determined.copy() if grid.wiring is None else determined & ~grid.wiring.low
     flows = np.flatnonzero((np.diff(ends.currents.indptr) > 0) & (abs(ends.currents) @ ~sound == 0))

@@ -120,11 +120,8 @@ def _neighbours(grid: Grid) -> sparse.csr_array:
 
 def _likeliest(grid: Grid, graph: sparse.csr_array, evidence: Evidence) -> Ints:
     """An end of each branch that has suspects on it, at its buses or next to them; most first."""
-    readings, ends, branches = (
-        evidence.readings.take(evidence.suspects),
-        grid.ends,
-        controls_of(grid).branches,
-    )
+    readings = evidence.readings.take(evidence.suspects)
+    ends, branches = grid.ends, controls_of(grid).branches
     at_bus = np.bincount(readings.terminals, minlength=graph.shape[0]) + evidence.suspect_zeros
     around = np.sqrt(at_bus + np.asarray(graph @ at_bus) / 4)
     weights = around[ends.terminals]

@@ -26,10 +26,8 @@ class Checks:
 
 def checks_of(shares: Shares, trust: Trust, threshold: float) -> Checks:
     """A meter that is one term of a sum has its share, by variance, of that sum's redundancy."""
-    rows, redundancies = (
-        shares.first_rows,
-        shares.shared_out(trust.redundancies.clip(0, 1)).clip(0, 1),
-    )
+    rows = shares.first_rows
+    redundancies = shares.shared_out(trust.redundancies.clip(0, 1)).clip(0, 1)
     redundancies[redundancies < CRITICAL] = 0
     with np.errstate(divide="ignore"):
         hidden = threshold / np.sqrt(redundancies)
@@ -56,19 +54,15 @@ def voltage_sigmas(
     squares, mixed = np.zeros((2, *x.shape[:-1], *formulation.free.shape))
     squares[..., formulation.free], mixed[..., formulation.free] = variances, covariances
     nodes = np.flatnonzero(~formulation.polar)
-    voltages, real, imaginary = (
-        formulation.voltages(x)[..., nodes],
-        squares[..., nodes, 0],
-        squares[..., nodes, 1],
-    )
+    voltages = formulation.voltages(x)[..., nodes]
+    real, imaginary = squares[..., nodes, 0], squares[..., nodes, 1]
     cos, sin = np.cos(np.angle(voltages)), np.sin(np.angle(voltages))
     shared = 2 * cos * sin * mixed[..., nodes, 0]
     across = sin**2 * real + cos**2 * imaginary - shared
     squares[..., nodes, 0] = cos**2 * real + sin**2 * imaginary + shared
     # A conductor at 0 V has no angle to speak of: half a turn says so.
-    squares[..., nodes, 1] = np.minimum(
-        across / np.maximum(np.abs(voltages) ** 2, 1e-300), np.pi**2
-    )
+    turning = across / np.maximum(np.abs(voltages) ** 2, 1e-300)
+    squares[..., nodes, 1] = np.minimum(turning, np.pi**2)
     return np.asarray(np.sqrt(squares.clip(0)))
 
 

@@ -44,11 +44,8 @@ def try_out(grid: Grid, evidence: Evidence, near: Flags) -> Trial:
     """Only the meters at the terminals that are `near` count."""
     readings, nodes, threshold = evidence.readings, grid.terminals.nodes, evidence.threshold
     frame = compile_frame(grid, readings, evidence.zero_injections)
-    formulation, equations, first_rows = (
-        frame.formulation,
-        frame.formulation.equations,
-        frame.shares.first_rows,
-    )
+    formulation, first_rows = frame.formulation, frame.shares.first_rows
+    equations = formulation.equations
     suspect = ~equations.metered & np.isin(equations.sites, nodes[evidence.suspect_zeros])
     suspect[first_rows[evidence.suspects & (first_rows != UNUSED)]] = True
     rows = np.flatnonzero(np.isin(equations.sites, _with_inner_nodes(grid, nodes[near])))
@@ -62,9 +59,8 @@ def try_out(grid: Grid, evidence: Evidence, near: Flags) -> Trial:
     suspect[rows] = out
     # A meter on a dead bus or an open branch should read nothing.
     dead = ~readings.live(grid) & near[readings.terminals]
-    strays = np.abs(readings.values / readings.sigmas) * ~np.isin(
-        readings.kinds, [Kind.va, Kind.ia]
-    )
+    is_angle = np.isin(readings.kinds, [Kind.va, Kind.ia])
+    strays = np.abs(readings.values / readings.sigmas) * ~is_angle
     score = np.square(model.residuals(x)[~out]).sum() + threshold**2 * out.sum()
     score += np.square(np.minimum(strays[dead], threshold)).sum()
     left = np.where(dead, strays > threshold, np.append(suspect, True)[first_rows])

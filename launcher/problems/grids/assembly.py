@@ -41,9 +41,7 @@ def assemble(
     positions = find_positions(filed, blanked, path)
     network = closed_network(filed, positions)
     grid = network.grid
-    measuring = np.setdiff1d(
-        np.flatnonzero([not is_position(m.type) for m in meters]), np.flatnonzero(is_off)
-    )
+    measuring = np.flatnonzero([m.sigma != np.inf and not is_position(m.type) for m in meters])
     located = locate(grid, [meters[place] for place in measuring], path)
     terminals, (sigmas, bases) = np.zeros(len(meters), np.int64), np.ones((2, len(meters)))
     bases[measuring] = voltage_bases(grid, located.terminals, located.returns)

@@ -35,9 +35,8 @@ def check_sources(tracked: TrackedProblem) -> list[str]:
             " c37118://HOST:4712/IDCODE and VA",
             tracked.path,
         )
-    return [f"These meters have no source, and are left out: {first_few(unread, 5)}."] * bool(
-        unread
-    )
+    note = f"These meters have no source, and are left out: {first_few(unread, 5)}."
+    return [note] if unread else []
 
 
 def uses_mqtt(tracked: TrackedProblem) -> bool:

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from agents.arrays import Flags, Floats, Ints
+from agents.arrays import Flags, Floats, Ints, marked
 from agents.equations.metering import Metering
 from launcher.files.errors import InputError
 from launcher.grid.model import DEAD, Grid, Meter
@@ -61,9 +61,7 @@ class TrackedProblem:
 
     def has_gaps(self, x: Floats, dead: Flags) -> Flags:
         """For each frame, whether a bus lacks a value, other than one that is dead in the file."""
-        at_bus = self.grid.first_terminals[self.template.formulation.nodes] < len(
-            self.grid.terminals.nodes
-        )
+        at_bus = ~marked(self.grid.size, self.grid.internal_nodes)[self.template.formulation.nodes]
         return np.asarray((np.isnan(x) & at_bus & ~(dead & self.normally_dead)).any(axis=1))
 
     def error(self, place: int, cause: str) -> InputError:
