@@ -17,7 +17,7 @@ from agents.estimation.islands import find_islands
 from agents.numerics.normalised_residuals import outlier_threshold
 from agents.tree.conversation import alone, played
 from launcher.grid.model import Grid
-from launcher.inputs.meters.readings import Readings
+from launcher.inputs.meters.readings import LINEAR, Readings
 from launcher.problems.compiler.area_rules import whole_metering
 from launcher.problems.compiler.equations import Equations, first_extra_row
 from launcher.problems.compiler.formulation import Formulation
@@ -61,6 +61,9 @@ def compile_frame(
     estimate = Estimate(alone(), closed.model, closed.start, closed.model.size, metering, batch)
     played(find_islands(estimate, closed.angles))
     choice, references, before = metering.choice(batch), estimate.held[0], estimate.present[0]
+    given = choice.given[0, :-1]
+    if pseudo is not None and not given[count:].any() and np.isin(readings.kinds, LINEAR).all():
+        return compile_frame(grid, readings, True, None, partial)  # so that it stays linear
     gaps = find_gaps(estimate, closed) if partial and before.any() else None
     present, rows = estimate.present[0], estimate.rows
 
@@ -75,7 +78,7 @@ def compile_frame(
     if rows.guesses is not None:
         formulation = _with_guesses(formulation, rows.guesses[0, present])
 
-    given, shares = choice.given[0, :-1], metering.shares(values)
+    shares = metering.shares(values)
     listed = np.flatnonzero(given | (np.arange(len(given)) < count))
     pseudo_readings = template.roles.readings.take(listed[count:] - count + len(live))
     kept = shares.among(present, listed)

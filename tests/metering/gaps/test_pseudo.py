@@ -12,6 +12,7 @@ from launcher.problems.grids.snapshot import grid_problem
 from tests.metering.small_case import (
     BUSES,
     LINES,
+    PHASORS,
     at,
     bus,
     changed,
@@ -93,3 +94,9 @@ def test_it_is_an_option_of_a_run_as_well_as_of_loading(tmp_path):
 def test_a_share_that_makes_no_sense_is_refused(share):
     with pytest.raises(rbj.InputError, match="--pseudo must be a number from"):
         rbj.load("ieee123", pseudo=share)
+
+
+def test_phasors_that_need_none_stay_linear(tmp_path):
+    case = write_case(tmp_path)
+    problem = load(tmp_path, case, exact(case, at(range(1, 6), PHASORS)), pseudo=0.3)
+    assert problem.is_linear and error(rbj.simulate(problem), case) < 1e-8
