@@ -82,7 +82,7 @@ def assess_estimate(
     model, own, passes = estimate.model, estimate.own, task.passes
     assert passes is not None
     z = estimate.start[None] if at_start else estimate.state.z[frames]
-    if passes.has_residuals:
+    if model.count is not None:
         r, entries = model.linearise_frames(z, estimate.rows.of(frames), False)
     else:
         entries, r, _, _ = objective(model, estimate.rows, LEAST_SQUARES).linearise(z, frames)

@@ -39,8 +39,7 @@ class Estimate:
         self.rows = model.own_rows if metering is None else metering.rows(model, self.readings)
         frames = len(self.readings)
         self.state = Iterates.at(self.start, frames)
-        # That of the last steps.
-        self.penalty = LEAST_SQUARES
+        self.penalty = LEAST_SQUARES  # that of the last steps
         # From `islands`. For each variable: a number for its island, and whether a current is
         # metered there.
         self.islands: Floats = np.zeros((1, model.size))

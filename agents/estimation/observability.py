@@ -108,6 +108,8 @@ class _Analysis:
         self._estimate, self._frames, self._metering = estimate, frames, estimate.metering
         self._model = cast(PhasorModel, estimate.model)
         self._variables = cast(GridVariables, estimate.metering.variables)
+        # A current has a magnitude and an angle only if it flows, as it does at no flat start.
+        self._has_currents = estimate.has_currents[frames % len(estimate.has_currents)]
         self.origins = self._variables.origins
         self._rows, self._held = estimate.rows.of(frames), estimate.held[frames]
 
@@ -207,8 +209,3 @@ class _Analysis:
         least = np.where(of_variables < limits**2, np.inf, np.minimum(of_branches / 4, limits**2))
         is_vague = (across > least[:, None]).astype(float)
         return sum_by(self._model.term_rows, is_vague, self._model.count) > 0
-
-    @property
-    def _has_currents(self) -> Flags:
-        """A current has a magnitude and an angle only if it flows, as it does at no flat start."""
-        return self._estimate.has_currents[self._frames % len(self._estimate.has_currents)]

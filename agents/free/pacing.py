@@ -43,9 +43,8 @@ class UpdatePacer:
 
     @property
     def cycle_s(self) -> float:
-        return min(
-            max(self._update_s + self._lateness_s - NEGLIGIBLE_CYCLE_S, 0.0), LONGEST_CYCLE_S
-        )
+        cycle_s = self._update_s + self._lateness_s - NEGLIGIBLE_CYCLE_S
+        return min(max(cycle_s, 0.0), LONGEST_CYCLE_S)
 
     @property
     def due_s(self) -> float:

@@ -75,7 +75,6 @@ class Passes(Struct, frozen=True, eq=False, kw_only=True):
     angles: Ints  # those that are angles
     # These hold for the whole problem, so that all areas go through the same passes.
     stages: tuple[Stage, ...]
-    has_residuals: bool
     # In σ. With none, the meters are not tested. A frame has its own, for the rows that it has.
     outlier_threshold: Positive | None = None
     rejects_outliers: bool = False

@@ -194,10 +194,6 @@ class PhasorModel(
         coefficients, guesses = self.coefficients[None], self.guesses[None]
         return Rows(self.values[None], self.sigmas[None], coefficients, guesses)
 
-    def voltages(self, z: Floats) -> Complexes:
-        """Of one state, or of a row of z in each frame."""
-        return self._voltages(z)[0]
-
     def _voltages(self, z: Floats) -> tuple[Complexes, Complexes, Floats]:
         """Each node's V, and the d and l for which dV = d·(du₁ + j·l·du₂) in its two variables."""
         u = np.empty((*z.shape[:-1], self.size + len(self.constants)))
@@ -211,7 +207,9 @@ class PhasorModel(
         return voltages, directions, lengths
 
     def residuals(self, z: Floats) -> Floats:
-        return np.asarray(self._read(self.voltages(z[None]), self.own_rows, warming=False)[0][0])
+        return np.asarray(
+            self._read(self._voltages(z[None])[0], self.own_rows, warming=False)[0][0]
+        )
 
     def linearise_frames(self, z: Floats, rows: Rows, warming: bool) -> tuple[Floats, Floats]:
         """No current flows at a flat start, so while `warming` a polar meter is linearised about

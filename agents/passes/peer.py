@@ -50,6 +50,10 @@ class PassPeer(ABC):
         self._watch_links(now_s)
 
     @property
+    def state(self) -> State:
+        return "running" if self._ending is None else self._ending[0]
+
+    @property
     def is_busy(self) -> bool:
         return self._ending is None and self._batches.ready() is not None
 
@@ -156,6 +160,7 @@ class PassPeer(ABC):
             incarnation=self.incarnation,
             pid=pid,
             host=host,
+            state=self.state,
             reason=self._ending[1] if self._ending else "",
             clock_s=now_s,
             sent=self.sent,

@@ -29,9 +29,7 @@ class SnapshotPeer(PassPeer):
 
     @property
     def state(self) -> State:
-        if self._ending is not None:
-            return self._ending[0]
-        return "running" if self._whole is None else "converged"
+        return "converged" if self._whole and not self._ending else super().state
 
     @property
     def unrest(self) -> float:
@@ -54,13 +52,12 @@ class SnapshotPeer(PassPeer):
     def report(self, now_s: float, pid: int | None, host: str) -> Report:
         estimate = self._whole or self._estimate
         cost = None if estimate is None else self._own_cost(estimate)
+        steps = 0 if self._estimate is None else int(self._estimate.state.steps[0])
         return self._report(
             now_s,
             pid,
             host,
-            state=self.state,
-            updates=self.updates
-            + (0 if self._estimate is None else int(self._estimate.state.steps[0])),
+            updates=self.updates + steps,
             still=self._is_finished or self._whole is not None,
             unrest=if_finite(self.unrest),
             cost=cost,

@@ -6,7 +6,7 @@ import numpy as np
 
 from agents.estimation.estimate import Estimate
 from agents.messages.task import Task
-from agents.messages.telemetry import Finished, Order, Report, State
+from agents.messages.telemetry import Finished, Order, Report
 from agents.passes.finished import finished_of
 from agents.passes.peer import PassPeer
 from netem.schedule import Schedule
@@ -26,10 +26,6 @@ class TrackingPeer(PassPeer):
         self._results: dict[int, Finished] = {}
         self._unsent: list[Finished] = []
         self._settled = 0
-
-    @property
-    def state(self) -> State:
-        return "running" if self._ending is None else self._ending[0]
 
     @property
     def is_needed(self) -> bool:
@@ -55,14 +51,7 @@ class TrackingPeer(PassPeer):
 
     def report(self, now_s: float, pid: int | None, host: str) -> Report:
         return self._report(
-            now_s,
-            pid,
-            host,
-            state=self.state,
-            updates=self.updates,
-            still=False,
-            unrest=None,
-            cost=None,
+            now_s, pid, host, updates=self.updates, still=False, unrest=None, cost=None
         )
 
     def _forget_before(self, frame: int) -> None:

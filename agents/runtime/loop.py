@@ -108,9 +108,8 @@ class Agent:
         if isinstance(peer, Peer) and peer.gives_way(now_s):
             heir = successor(peer, self._bundle.schedule, self._bundle.seed, now_s)
             self._driver = driver_of(heir, self._sockets, self._now_s)
-        progressed = (
-            max(peer.unrest, self._least_unrest) * REPORTED_PROGRESS < self._reported_unrest
-        )
+        unrest = max(peer.unrest, self._least_unrest)
+        progressed = unrest * REPORTED_PROGRESS < self._reported_unrest
         if now_s >= self._reports.due_s or peer.state != self._reported_state or progressed:
             self._report()
             self._sockets.reconnect(now_s)

@@ -48,7 +48,6 @@ def _task(area: int) -> Task:
         leaders=variables // 2 * 2,
         angles=model.angles,
         stages=(Stage("dc_start"), Stage("warm_up"), Stage("newton", Penalty()), Stage("bad_data")),
-        has_residuals=True,
         outlier_threshold=4.0,
         first_row=area * model.count,
     )

@@ -43,9 +43,8 @@ class Hold:
         read_s = np.where(frames < 0, self._last_s, seconds[frames])
         self._last, self._last_s = values[-1], read_s[-1]
         filled = readings.copy()
-        filled[:, self._held] = np.where(
-            seconds[:, None] - read_s <= self._limits_s, values, np.nan
-        )
+        is_fresh = seconds[:, None] - read_s <= self._limits_s
+        filled[:, self._held] = np.where(is_fresh, values, np.nan)
         return filled
 
     def _plausible(self, own: Floats) -> Flags:

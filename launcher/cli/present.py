@@ -30,9 +30,8 @@ Runner = Callable[[Path, Sequence[Observer], Callable[[], bool], Audience], Resu
 
 def present(job: Job, runner: Runner, outputs: OutputFlags, metrics: str | None = None) -> NoReturn:
     with contextlib.ExitStack() as stack:
-        displays = stack.enter_context(
-            open_displays(job, _warn, outputs.dashboard, outputs.publish, metrics)
-        )
+        opening = open_displays(job, _warn, outputs.dashboard, outputs.publish, metrics)
+        displays = stack.enter_context(opening)
         observers, frame_observers = displays.observers, displays.frame_observers
         require_unused(outputs.out)
         out = outputs.out or new_folder()

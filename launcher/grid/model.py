@@ -212,6 +212,11 @@ class Grid:
         """A number for each node, the same for all the phases of a bus."""
         return components(self.size, self.bus_mates)
 
+    @property
+    def low(self) -> Flags:
+        """The nodes that are near 0 V, such as neutrals."""
+        return np.zeros(self.size, bool) if self.wiring is None else self.wiring.low
+
     @cached_property
     def first_terminals(self) -> Ints:
         """Of each node. An internal one has a number past those of the terminals."""

@@ -28,7 +28,7 @@ def passes_of(
     schedule: Schedule,
     mesh: Routes,
     tree: Routes,
-    at_once: bool = True,
+    at_once: bool,
 ) -> dict[int, Passes]:
     parts = problem.parts
     counts = np.bincount(np.concatenate([part.columns for part in parts.values()]))
@@ -63,7 +63,6 @@ def passes_of(
             leaders=leaders(problem.keys[part.columns]),
             angles=np.flatnonzero(is_angle(problem.keys[part.columns])),
             stages=stages,
-            has_residuals=has_residuals,
             outlier_threshold=threshold,
             rejects_outliers=settings.reject_outliers,
             first_row=top,

@@ -64,9 +64,8 @@ class DataFormat:
         first, second = raw[self._firsts], raw[self._seconds]
         phasors: Complexes = first + 1j * second
         if self._has_polar:
-            phasors = np.where(
-                self._polar, first * np.exp(1j * self._angle_steps * second), phasors
-            )
+            from_polar = first * np.exp(1j * self._angle_steps * second)
+            phasors = np.where(self._polar, from_polar, phasors)
         if self._has_integers:
             phasors *= self._phasor_steps
             absent = self._integer & (second == ABSENT) & (self._polar | (first == ABSENT))

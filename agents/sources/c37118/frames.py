@@ -62,9 +62,10 @@ class PmuFrame(NamedTuple):
 def command(order: Command, idcode: int, now_s: float) -> bytes:
     # Devices of 2005 may refuse a later version, and know all commands but one.
     version = 2 if order == Command.SEND_CFG3 else 1
-    return PmuFrame(
+    frame = PmuFrame(
         PmuFrameType.COMMAND, idcode, int(now_s), 0, order.to_bytes(2), version=version
-    ).encode()
+    )
+    return frame.encode()
 
 
 class Splitter:

@@ -60,9 +60,8 @@ async def prepare(
         )
         homes = {area: host for host in checked for area in host.places}
         await all_or_first_error(_check_links(host, homes, job) for host in checked)
-        pythons = await all_or_first_error(
-            _installed(host, edition, libraries, say) for host in checked
-        )
+        installs = (_installed(host, edition, libraries, say) for host in checked)
+        pythons = await all_or_first_error(installs)
     finally:
         await asyncio.gather(*(session.close() for session in sessions))
     keys = Keys.fresh(job.tasks)

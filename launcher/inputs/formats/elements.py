@@ -135,9 +135,8 @@ def _controls(
 
     def rebuild(closed: Flags, taps: Floats, apart: Flags) -> Grid:
         each = (closed[::phases], np.nan_to_num(taps[::phases] / filed, nan=1.0), apart[::phases])
-        settings = zip(
-            elements, *(np.split(one, np.cumsum(counts)[:-1]) for one in each), strict=True
-        )
+        cuts = np.cumsum(counts)[:-1]
+        settings = zip(elements, *(np.split(one, cuts) for one in each), strict=True)
         return build([_set(phases, *setting) for setting in settings])
 
     return Controls(

@@ -67,5 +67,5 @@ def voltage_bases(grid: Grid, terminals: Ints, returns: Ints) -> Floats:
         return np.ones(len(terminals))
     is_phase = np.isin(np.array(grid.terminals.phases), list(LETTERS.values()))
     if grid.wiring is not None:
-        is_phase |= ~grid.wiring.low[grid.terminals.nodes]
+        is_phase |= ~grid.low[grid.terminals.nodes]
     return np.where((returns != GROUND) & is_phase[terminals] & is_phase[returns], np.sqrt(3), 1.0)

@@ -127,9 +127,8 @@ def locate(grid: Grid, meters: Sequence[Meter], path: Path | None) -> Readings:
     values = np.array([meter.value for meter in meters], np.float64)
     sigmas = np.array([meter.sigma for meter in meters], np.float64)
     devices = np.array([WHOLE_BUS if m.device is None else m.device for m in meters], np.int64)
-    return with_usable_sigmas(
-        grid, Readings(kinds, terminals, ends, values, sigmas, returns, devices)
-    )
+    readings = Readings(kinds, terminals, ends, values, sigmas, returns, devices)
+    return with_usable_sigmas(grid, readings)
 
 
 def _check_numbers(meter: Meter) -> None:

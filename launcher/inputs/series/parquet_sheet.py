@@ -61,9 +61,8 @@ class ParquetSheet:
         schema, length = self._file.schema_arrow, self._file.metadata.row_group(group).num_rows
         floats = [field.name for field in schema if pyarrow.types.is_floating(field.type)]
         others = [field.name for field in schema if not pyarrow.types.is_floating(field.type)]
-        is_small = (
-            len(floats) <= MAX_COLUMNS_AT_ONCE or 8 * length * len(floats) <= MAX_BYTES_AT_ONCE
-        )
+        size_bytes = 8 * length * len(floats)
+        is_small = len(floats) <= MAX_COLUMNS_AT_ONCE or size_bytes <= MAX_BYTES_AT_ONCE
         if is_small or len(set(schema.names)) < len(schema):
             yield from self._arrays(group, rows, None)
             return

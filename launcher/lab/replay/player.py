@@ -87,9 +87,8 @@ class Player(contextlib.ExitStack):
             if not number / self._rate_hz - time.time() > -LONGEST_DELAY_S:
                 number = math.ceil((time.time() + lead_s) * self._rate_hz)
             instants_s = [(number + k) / self._rate_hz for k in range(count)]
-            rows = list(
-                itertools.takewhile(lambda row: row is not None, map(readings_at, instants_s))
-            )
+            due = map(readings_at, instants_s)
+            rows = list(itertools.takewhile(lambda row: row is not None, due))
             if rows:
                 self._play(instants_s[: len(rows)], np.array(rows), lead_s)
             if len(rows) < count:

@@ -94,9 +94,8 @@ class Pmu:
         places, inverted = self._bit_columns
         digitals: Floats = readings.take(places, 1)
         for row in digitals if self._bits else ():
-            row[:] = self._digitals = np.where(
-                np.isin(row, (0, 1)), row != inverted, self._digitals
-            )
+            is_status = np.isin(row, (0, 1))
+            row[:] = self._digitals = np.where(is_status, row != inverted, self._digitals)
         return digitals
 
     def _station(

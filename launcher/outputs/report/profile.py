@@ -74,9 +74,8 @@ def _voltages(record: Record) -> Figure:
     if record.uncertainty:
         margins = SIGMAS_FOR_95 * record.uncertainty.numbers("vm_sigma")
     shown = margins.clip(0, WIDEST_SHOWN_PU)
-    low, high = _range(
-        np.concatenate([estimate - shown, estimate + shown, truth, readings[~suspect]])
-    )
+    drawn = np.concatenate([estimate - shown, estimate + shown, truth, readings[~suspect]])
+    low, high = _range(drawn)
     headings, data = hover.headings(record), []
     caption = "Voltage magnitudes, grouped by area." + _caveat(record)
     for name, chosen, colour in (("measured", ~suspect, FAINT), ("suspect", suspect, ALARM)):

@@ -12,7 +12,6 @@ from agents.equations.variables import GridVariables
 from launcher.inputs.meters.readings import CURRENTS
 from launcher.problems.compiler.coefficients import terms_of
 from launcher.problems.compiler.factors import Factors
-from launcher.problems.compiler.rows import reads_angle
 from launcher.problems.compiler.template import Template
 from launcher.problems.compiler.watch import MATES
 from launcher.problems.parts import Part, whole_part
@@ -131,14 +130,14 @@ def _variables(template: Template, rows: Ints, columns: Ints, sections: Ints) ->
         sources=sources,
         ranks=ranks[nodes[sources]],
         source_angles=angles[nodes[sources]],
-        angle_rows=np.flatnonzero(reads_angle(equations)[rows]),
+        angle_rows=np.flatnonzero(equations.reads_angle[rows]),
         current_rows=np.flatnonzero((np.isin(equations.kinds, CURRENTS) & equations.metered)[rows]),
     )
 
 
 def _anchored(template: Template, rows: Ints) -> set[int]:
     """The sections in which a voltage is given, or another area meters an angle."""
-    elsewhere = reads_angle(template.rows.equations)
+    elsewhere = template.rows.equations.reads_angle
     elsewhere[rows] = False
     nodes = [*template.rows.equations.sites[elsewhere], *template.rows.grid.known]
     return set(template.sections.of[nodes].tolist())
@@ -156,7 +155,7 @@ def _watched(
 ) -> set[int]:
     """The switches that decide what is live, or a reference."""
     sections, equations = template.sections, template.rows.equations
-    metered = set(sections.of[equations.sites[rows[reads_angle(equations)[rows]]]].tolist())
+    metered = set(sections.of[equations.sites[rows[equations.reads_angle[rows]]]].tolist())
     switches = sections.feeding(nodes)
     for node in heads.tolist():
         switches |= sections.outranking(node, anchored, metered)

@@ -145,10 +145,9 @@ def _uses(rows: CandidateRows, factors: Factors) -> tuple[Ints, Ints, Ints]:
             plain[pool.readings] = False
             own, buses = np.meshgrid(pool.readings, pool.terminals, indexing="ij")
             uses.append((own.ravel(), first_outflow + buses.ravel(), first + np.arange(own.size)))
-    if grid.wiring is not None:
-        plain[rows.returns] = False
-        own, nodes = loop_nodes(rows)
-        uses.append((own, grid.size + nodes, np.full(len(own), ALWAYS)))
+    plain[rows.returns] = False
+    own, nodes = loop_nodes(rows)
+    uses.append((own, grid.size + nodes, np.full(len(own), ALWAYS)))
     order = np.argsort(factors.joins[:, 0], kind="stable")
     joins, own = entries_of_rows(factors.joins[order, 0], equations.sites[rows.idle])
     followers = factors.joins[order[joins], 1]

@@ -13,6 +13,7 @@ from launcher.inputs.meters.readings import (
     LINEAR,
     POWERS,
     VOLTAGES,
+    WITH_ANGLE,
     Kind,
     Readings,
     phasor_rows,
@@ -45,6 +46,10 @@ class Equations:
     @property
     def metered(self) -> Flags:
         return np.arange(len(self.kinds)) < len(self.kinds) - self.assumed
+
+    @property
+    def reads_angle(self) -> Flags:
+        return np.isin(self.kinds, WITH_ANGLE) & self.metered
 
     def phasors(self, grid: Grid) -> sparse.csr_array:
         """Times the voltages: `phasor_rows`, then the extra rows."""
@@ -96,9 +101,7 @@ def zero_injection_sigma(grid: Grid, equations: Equations) -> float:
 def with_zero_injections(grid: Grid, equations: Equations, nodes: Ints) -> Equations:
     """Add that nothing is injected at these nodes."""
     sigma = zero_injection_sigma(grid, equations)
-    by_current = np.full(len(nodes), equations.linear)
-    if grid.wiring is not None:
-        by_current |= grid.wiring.low[nodes]
+    by_current = grid.low[nodes] | equations.linear
     kinds = np.where(by_current[:, None], (Kind.i_re, Kind.i_im), POWERS).ravel()
     sigmas = np.where(by_current, sigma, grid.base_mva * sigma)
     return _with_zeros(equations, kinds, nodes, grid.size + nodes, sigmas)

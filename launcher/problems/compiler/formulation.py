@@ -13,7 +13,7 @@ from agents.models.keys import MAGNITUDE, REAL, Quantity, is_angle, keys_of
 from agents.models.linear import LinearModel
 from agents.models.phasor import GROUND, PhasorModel, Reading
 from launcher.grid.model import Grid
-from launcher.inputs.meters.readings import PARTS, POWERS, WITH_ANGLE
+from launcher.inputs.meters.readings import PARTS, POWERS
 from launcher.problems.compiler.equations import Equations
 
 
@@ -59,7 +59,7 @@ class Formulation:
         """Other equations, over the same variables. A linear model takes only linear ones."""
         if self.model.is_linear:
             return _linear_model(grid, others, self.flat, self.free)
-        return _polar_model(grid, others, self.flat, self.free, ~self.polar)
+        return _polar_model(grid, others, self.flat, self.free)
 
     def voltages(self, x: Floats) -> Complexes:
         """Of one state, or of a row of x in each frame."""
@@ -80,9 +80,7 @@ def formulate(grid: Grid, equations: Equations) -> Formulation:
         voltages[known] = list(grid.known.values())
         flat = np.column_stack([voltages.real, voltages.imag])
         return Formulation(_linear_model(grid, equations, flat, free), flat, free, equations)
-    low = np.zeros(grid.size, bool) if grid.wiring is None else grid.wiring.low
-    with_angle = np.isin(equations.kinds, WITH_ANGLE) & equations.metered
-    anchored = np.concatenate([known, equations.sites[with_angle]])
+    low, anchored = grid.low, np.concatenate([known, equations.sites[equations.reads_angle]])
     kept = ~np.isin(grid.islands[grid.references], grid.islands[anchored])
     free[grid.references[kept & ~low[grid.references]], 1] = False
     magnitudes = np.broadcast_to(grid.start_magnitudes, grid.size)
@@ -90,7 +88,7 @@ def formulate(grid: Grid, equations: Equations) -> Formulation:
     for node, voltage in grid.known.items():
         flat[node] = abs(voltage), np.angle(voltage)
     flat[low] = flat[low, :1] * np.column_stack([np.cos(flat[low, 1]), np.sin(flat[low, 1])])
-    return Formulation(_polar_model(grid, equations, flat, free, low), flat, free, equations)
+    return Formulation(_polar_model(grid, equations, flat, free), flat, free, equations)
 
 
 def _terms(grid: Grid, equations: Equations) -> sparse.coo_array:
@@ -129,9 +127,7 @@ def _linear_model(grid: Grid, equations: Equations, flat: Floats, free: Flags) -
     )
 
 
-def _polar_model(
-    grid: Grid, equations: Equations, flat: Floats, free: Flags, low: Flags
-) -> PhasorModel:
+def _polar_model(grid: Grid, equations: Equations, flat: Floats, free: Flags) -> PhasorModel:
     terms, slots = _terms(grid, equations), _slots(free)
     return PhasorModel(
         size=int(free.sum()),
@@ -147,7 +143,7 @@ def _polar_model(
         values=equations.values,
         sigmas=equations.sigmas,
         returns=equations.returns if (equations.returns != GROUND).any() else None,
-        rectangular=np.flatnonzero(low) if low.any() else None,
+        rectangular=np.flatnonzero(grid.low) if grid.low.any() else None,
     )
 
 

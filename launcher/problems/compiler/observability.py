@@ -34,15 +34,12 @@ def jacobian_at(model: Model, x: Floats) -> sparse.csr_array:
 
 def jacobian_at_start(formulation: Formulation) -> sparse.csr_array:
     """With rows of length 1, so that neither a σ nor a unit counts."""
-    return unit_rows(jacobian_at(formulation.model, _telling_point(formulation)))
-
-
-def _telling_point(formulation: Formulation) -> Floats:
-    """The start, unless a current is metered: that has a magnitude and angle only if it flows."""
     equations = formulation.equations
+    # A current has a magnitude and an angle only if it flows, which it does not at a flat start.
     has_currents = np.isin(equations.kinds[equations.metered], CURRENTS).any()
     nudges = np.random.default_rng(0).standard_normal(len(formulation.start))
-    return formulation.start + NUDGE * has_currents * nudges
+    point = formulation.start + NUDGE * has_currents * nudges
+    return unit_rows(jacobian_at(formulation.model, point))
 
 
 def unit_rows(matrix: sparse.csr_array) -> sparse.csr_array:

@@ -22,7 +22,7 @@ from agents.models.phasor import GROUND
 from launcher.grid.model import LOW_BELOW_PU
 from launcher.inputs.meters.readings import AT_BUS, POWERS, VOLTAGES, WHOLE_BUS, Kind, Readings
 from launcher.problems.compiler.coefficients import loop_nodes
-from launcher.problems.compiler.rows import CandidateRows, busy_nodes, low_nodes
+from launcher.problems.compiler.rows import CandidateRows, busy_nodes
 
 INJECTION_PARTS = Kind.p, Kind.q, Kind.i_re, Kind.i_im, Kind.im, Kind.ia
 # A `vm` to the earth that is under this many σ cannot be told from 0, where it has a kink.
@@ -47,8 +47,7 @@ class Roles:
     def _near_zero(self) -> Flags:
         """For each row, whether it reads from a conductor near 0 V to the earth."""
         equations = self.rows.equations
-        is_low = low_nodes(self.rows.grid)[equations.sites]
-        return np.asarray(is_low & (equations.returns == GROUND))
+        return np.asarray(self.rows.grid.low[equations.sites] & (equations.returns == GROUND))
 
     @cached_property
     def _conditions(self) -> tuple[Ints, Ints]:

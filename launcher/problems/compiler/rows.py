@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from agents.arrays import Flags, Ints
+from agents.arrays import Ints
 from launcher.grid.model import DEAD, Grid
-from launcher.inputs.meters.readings import CURRENTS, WITH_ANGLE, Kind, Readings
+from launcher.inputs.meters.readings import CURRENTS, Kind, Readings
 from launcher.problems.compiler.equations import (
     Equations,
     assuming_zero,
@@ -55,14 +55,6 @@ def candidate_rows(network: Network, readings: Readings, zero_injections: bool) 
 def busy_nodes(grid: Grid) -> Ints:
     nodes = grid.terminals.nodes[~grid.terminals.passive]
     return np.union1d(nodes[nodes != DEAD], list(grid.known)).astype(np.int64)
-
-
-def low_nodes(grid: Grid) -> Flags:
-    return np.zeros(grid.size, bool) if grid.wiring is None else grid.wiring.low
-
-
-def reads_angle(equations: Equations) -> Flags:
-    return np.isin(equations.kinds, WITH_ANGLE) & equations.metered
 
 
 def _with_ties(network: Network, equations: Equations) -> tuple[Equations, Ints]:

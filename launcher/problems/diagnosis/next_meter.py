@@ -62,7 +62,7 @@ def _candidates(metered: MeteredGrid) -> Readings:
     grid, determined = metered.grid, metered.determined
     linear = metered.formulation.equations.linear
     nodes, ends = grid.terminals.nodes, grid.ends
-    sound = determined.copy() if grid.wiring is None else determined & ~grid.wiring.low
+    sound = determined & ~grid.low
     flows = np.flatnonzero((np.diff(ends.currents.indptr) > 0) & (abs(ends.currents) @ ~sound == 0))
     buses = np.flatnonzero((nodes != DEAD) & sound[nodes] & ~np.isin(nodes, list(grid.known)))
     alone = np.bincount(nodes + 1)[nodes[buses] + 1] == 1

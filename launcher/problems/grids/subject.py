@@ -23,9 +23,7 @@ DIVERGED = 1e3
 
 
 class GridSubject(MeteredGrid):
-    @property
-    def unit(self) -> str:
-        return "pu"
+    unit = "pu"
 
     @property
     def truth(self) -> Floats | None:
@@ -37,9 +35,7 @@ class GridSubject(MeteredGrid):
         return _points(self.grid, self._voltages(x))
 
     def estimate(self, x: Floats) -> Table:
-        names = [
-            area if area is None else self.area_names.get(area, area) for area in self._areas()
-        ]
+        names = [None if a is None else self.area_names.get(a, a) for a in self._areas()]
         table = voltage_table(self.grid, self._voltages(x))
         if self.gaps is not None:
             nodes = self.grid.terminals.nodes
@@ -87,9 +83,7 @@ class GridSubject(MeteredGrid):
 
     def _areas(self) -> list[int | None]:
         areas = self.node_areas.tolist()
-        return [
-            None if node == DEAD else areas[node] for node in self.grid.terminals.nodes.tolist()
-        ]
+        return [None if k == DEAD else areas[k] for k in self.grid.terminals.nodes.tolist()]
 
     def _voltages(self, x: Floats) -> Complexes:
         return np.where(self.determined, self.formulation.voltages(x), complex(np.nan, np.nan))

@@ -170,9 +170,8 @@ def _run_engine(path: Path, changes: Changes) -> Circuit:
     require_extra("reading OpenDSS", "opendssdirect", "OpenDSSDirect.py", file=path)
     with tempfile.TemporaryDirectory(prefix="rbj-opendss-") as scratch:
         script = str(path.absolute())
-        Path(scratch, engine.CHANGES_NAME).write_bytes(
-            msgspec.msgpack.encode(changes, enc_hook=to_plain)
-        )
+        packed = msgspec.msgpack.encode(changes, enc_hook=to_plain)
+        Path(scratch, engine.CHANGES_NAME).write_bytes(packed)
         command = [sys.executable, "-P", "-m", engine.__name__, script, scratch]
         solver = subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True)
         written = Path(scratch, engine.RESULT_NAME)

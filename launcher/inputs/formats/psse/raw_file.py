@@ -126,9 +126,8 @@ class _Network:
             for node in (part for part in substation.parts if part.kind == "node"):
                 if str(node.whole("I")) not in records:
                     raise node.error(f"names bus {node.whole('I')}, which is not listed")
-        return records | {
-            label: records[str(bus)] for label, bus in self.switching.sections.items()
-        }
+        sections = {label: records[str(bus)] for label, bus in self.switching.sections.items()}
+        return records | sections
 
     def _ports(self, record: RawRecord, kind: str, fields: str, name: str) -> list[Port]:
         """Where the equipment is connected, once the switches of substations have had their say."""
