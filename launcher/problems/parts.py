@@ -155,6 +155,10 @@ class Problem:
 
         return replace(self, parts={area: less(part) for area, part in self.parts.items()})
 
+    def in_one_area(self) -> Self:
+        model = BlockModel(len(self.keys), tuple((p.model, p.columns) for p in self.parts.values()))
+        return replace(self, parts={0: replace(whole_part(model), rows=self.rows_by_area)})
+
     def unweighted(self) -> Self:
         """The same problem with every σ taken as 1."""
         parts = {a: replace(part, model=part.model.unweighted()) for a, part in self.parts.items()}

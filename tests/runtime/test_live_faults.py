@@ -64,7 +64,8 @@ async def assert_settles(out, status, points, since_s):
         estimates = np.array(cells, float).reshape(IN_A_ROW, -1, 2)
         return [estimates] if np.isfinite(estimates[:, is_known]).all() else None
 
-    for estimate in (await until(latest))[0]:
+    # The first may have been under way when a link died, and be whole on one side.
+    for estimate in (await until(latest))[0][1:]:
         others = np.array(list(layout()[1])) != "149"
         np.testing.assert_allclose(estimate[others], points[others], atol=1e-6)
 

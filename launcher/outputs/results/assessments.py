@@ -15,8 +15,7 @@ from agents.tree.conversation import alone, played
 from launcher.job.settings import Settings
 from launcher.job.tasks import make_job
 from launcher.outputs.results.roster import Roster
-from launcher.problems.grids.subject import GridSubject
-from launcher.problems.parts import Problem, whole_part
+from launcher.problems.parts import Problem
 from launcher.problems.trust import Trust
 
 
@@ -27,8 +26,7 @@ def trust_of(roster: Roster) -> Trust | None:
         return None
     parts = {area: last.assessment for area, last in roster.latest.items() if last.assessment}
     if len(parts) < len(problem.parts) or roster.job.has_other_rows:
-        whole = whole_part(cast(GridSubject, problem.subject).formulation.model)
-        problem = replace(problem, start=roster.x, parts={0: whole})
+        problem = replace(problem.in_one_area(), start=roster.x)
         parts = {0: _assessed_here(problem)}
     return replace(_joined(problem, parts), rejected=roster.job.settings.reject_outliers)
 
