@@ -7,7 +7,7 @@ from msgspec import Meta, Struct
 from agents.arrays import Floats, Ints, require_indices, require_same_length
 from agents.equations.metering import Metering
 from agents.messages.stages import ON_A_GRID, Stage
-from agents.models.stored import StoredModel
+from agents.models.blocks import StoredModel
 from agents.numerics.penalties import Curvature, Penalty, Positive
 from agents.sources.addresses import LiveSources
 

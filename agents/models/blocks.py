@@ -100,6 +100,10 @@ class BlockModel(msgspec.Struct, frozen=True, dict=True, eq=False, tag="blocks")
         return type(self)(self.size, tuple((model.unweighted(), at) for model, at in self.blocks))
 
 
+# What a bundle can hold.
+StoredModel: TypeAlias = StoredBlock | BlockModel
+
+
 def _side_by_side(arrays: list[Floats]) -> Floats:
     frames = max(map(len, arrays))
     return np.hstack([np.broadcast_to(each, (frames, each.shape[1])) for each in arrays])

@@ -8,7 +8,6 @@ from msgspec import Meta, Struct
 
 from agents.arrays import from_plain, to_plain
 from agents.messages.task import Task
-from agents.models.stored import is_in_first_format
 from agents.numerics.penalties import Positive
 from agents.runtime.migration import from_format_2
 from netem.schedule import Schedule
@@ -67,18 +66,20 @@ class Bundle(Struct, frozen=True, eq=False, kw_only=True):
             raise ValueError("the task and the wiring name different neighbours")
 
 
-class _Version(Struct):
+class Versioned(Struct):
     format: int
 
 
 # Made at import, so that a fork server makes them once for all its agents.
-_VERSION_DECODER = msgspec.json.Decoder(_Version)
+_VERSION_DECODER = msgspec.json.Decoder(Versioned)
 _DECODER = msgspec.json.Decoder(Bundle, dec_hook=from_plain)
 
 
 def format_of(task: Task) -> Literal[1, 2, 3]:
     """The oldest format that holds the task, so that an agent refuses what it would misread."""
-    return 3 if task.passes is not None else 1 if is_in_first_format(task.model) else 2
+    # The first release knew no meter between conductors, and no neutral.
+    is_first = all(getattr(task.model, name, None) is None for name in ("returns", "rectangular"))
+    return 3 if task.passes is not None else 1 if is_first else 2
 
 
 def encode(bundle: Bundle) -> bytes:

@@ -13,7 +13,7 @@ import numpy as np
 from msgspec import Struct
 
 from agents import __version__
-from agents.runtime.bundle import Key, KeyPair
+from agents.runtime.bundle import Key, KeyPair, Versioned
 from launcher.deploy.hosts import Host
 from launcher.deploy.wiring import HostPort, Keys, bundle_for
 from launcher.files.atomic import write_atomically
@@ -96,10 +96,6 @@ class Plan(Struct, frozen=True, kw_only=True):
         return Monitor(self.run, self.listen, self.keys, self.area_keys)
 
 
-class _Version(Struct):
-    format: int
-
-
 def input_files(job: Job) -> dict[str, Path]:
     """The files that the job was read from, by the name of their flag."""
     named = {**job.problem.origin, "netem": job.settings.netem, "series": job.settings.series}
@@ -179,7 +175,7 @@ def read_plan(folder: Path) -> Plan:
         )
     data = read_bytes(path)
     try:
-        version = msgspec.json.decode(data, type=_Version).format
+        version = msgspec.json.decode(data, type=Versioned).format
         if version in (1, FORMAT):
             return msgspec.json.decode(data, type=Plan)
     except (ValueError, RecursionError, msgspec.DecodeError) as error:

@@ -18,6 +18,11 @@ from tests.tracked import test_frames as small
 from tests.tracked.support import Bench, agrees_with_snapshot, everywhere, meter, simulated
 
 FRAMES = 4
+# With three readings in five missing.
+KNOWN_DIFFERENCES = {
+    ("coupled", 4): "only a q gives the angle of bus 3, and two angles fit it",
+    ("three_phase", 26): "a voltage has a trace of a free one, which widens its σ in the frame",
+}
 
 
 @pytest.fixture(autouse=True)
@@ -87,7 +92,9 @@ def random_frame(bench, random):
 @pytest.mark.parametrize(
     "seed", [*range(4), *(pytest.param(k, marks=pytest.mark.exhaustive) for k in range(4, 40))]
 )
-def test_random_frames(tmp_path, make, seed):
+def test_random_frames(request, tmp_path, make, seed):
+    if reason := KNOWN_DIFFERENCES.get((make.__name__, seed)):
+        request.applymarker(pytest.mark.xfail(reason=reason, strict=False))
     random = np.random.default_rng(seed)
     loading = [{}, {"zero_injections": True}, {}, {"pseudo": 0.3}][seed % 4]
     bench = make(tmp_path, random, areas=int(random.integers(1, 3)), **loading)

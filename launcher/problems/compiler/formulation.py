@@ -4,6 +4,7 @@ Rectangular phasors are linear in rectangular voltages. Any other mix takes the 
 """
 
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 from scipy import sparse
@@ -55,11 +56,10 @@ class Formulation:
         """The variables that are angles."""
         return np.flatnonzero(is_angle(self.keys))
 
-    def model_of(self, grid: Grid, others: Equations) -> LinearModel | PhasorModel:
+    def of(self, grid: Grid, others: Equations) -> Self:
         """Other equations, over the same variables. A linear model takes only linear ones."""
-        if self.model.is_linear:
-            return _linear_model(grid, others, self.flat, self.free)
-        return _polar_model(grid, others, self.flat, self.free)
+        build = _linear_model if self.model.is_linear else _polar_model
+        return replace(self, model=build(grid, others, self.flat, self.free), equations=others)
 
     def voltages(self, x: Floats) -> Complexes:
         """Of one state, or of a row of x in each frame."""

@@ -71,10 +71,10 @@ def compile_frame(
     flat[closed.free], free[closed.free] = estimate.state.z[0], ~references
     row_values, factors = metering.values(batch, choice), metering.factors(batch, choice)
     equations = _equations(template, estimate, row_values[0], factors[0])
-    formulation = _formulated(grid, replace(closed, flat=flat, free=free), equations)
+    formulation = replace(closed, flat=flat, free=free).of(grid, equations)
     if gaps is not None:
         pinned = with_pins(formulation, estimate.held[0, ~references])
-        formulation = _formulated(grid, formulation, pinned)
+        formulation = formulation.of(grid, pinned)
     if rows.guesses is not None:
         formulation = _with_guesses(formulation, rows.guesses[0, present])
 
@@ -114,10 +114,6 @@ def _equations(
         extra_rows=sparse.csr_array(phasors[present]),
         assumed=int((~candidates.metered[present]).sum()),
     )
-
-
-def _formulated(grid: Grid, variables: Formulation, equations: Equations) -> Formulation:
-    return replace(variables, model=variables.model_of(grid, equations), equations=equations)
 
 
 def _with_guesses(formulation: Formulation, guesses: Complexes) -> Formulation:

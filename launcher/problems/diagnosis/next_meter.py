@@ -11,7 +11,7 @@ from scipy import sparse
 from agents.arrays import Flags, Floats, Ints, group
 from launcher.grid.model import DEAD, Grid
 from launcher.inputs.meters.readings import AT_BUS, POWERS, Kind, Readings
-from launcher.problems.compiler.equations import Equations
+from launcher.problems.compiler.equations import one_each
 from launcher.problems.compiler.observability import jacobian_at
 from launcher.problems.diagnosis.metered_grid import MeteredGrid
 from launcher.problems.findings import NextMeter
@@ -41,7 +41,7 @@ def next_meter(metered: MeteredGrid, x: Floats, needs: Needs) -> NextMeter | Non
     candidates = _candidates(metered)
     if not len(candidates):
         return None
-    rows = jacobian_at(formulation.model_of(grid, _equations(grid, candidates)), x)
+    rows = jacobian_at(formulation.of(grid, one_each(grid, candidates)).model, x)
     solver = LeastSquares(formulation.model, formulation.keys)
     solver.linearise(x, needs.trusted)
     room = max(FEWEST_WEIGHED, MAX_NUMBERS // (2 * (int(needs.trusted.sum()) + len(x))))
@@ -92,12 +92,6 @@ def _sigmas(metered: MeteredGrid, places: Readings) -> Floats:
 
     there, by_kind = dict(zip(keys(real), real.sigmas.tolist(), strict=True)), usual.tolist()
     return np.array([there.get(key, by_kind[key[0]]) for key in keys(places)])
-
-
-def _equations(grid: Grid, new: Readings) -> Equations:
-    sites, returns = grid.terminals.nodes[new.terminals], new.return_nodes(grid)
-    no_more = sparse.csr_array((0, grid.size))
-    return Equations(new.kinds, sites, new.sources(grid), new.values, new.sigmas, returns, no_more)
 
 
 def _promising(solver: LeastSquares, rows: sparse.csr_array, needs: Needs, room: int) -> Ints:

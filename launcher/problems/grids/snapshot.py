@@ -50,9 +50,9 @@ def grid_problem(
     unused = (frame.shares.first_rows == UNUSED) & ~frame.dropped
     left_out = _left_out(grid, frame.readings, unused, frame.faint, meters)
     cause = ""
-    if not equations.metered.any():
-        cause = NOTHING_SEEN if frame.dropped.any() else NOTHING_USED
-    elif frame.gaps is not None and not frame.gaps.islands(grid):
+    if not (equations.metered.any() or frame.dropped.any()):
+        cause = NOTHING_USED
+    elif not equations.metered.any() or (frame.gaps and not frame.gaps.islands(grid)):
         cause = NOTHING_SEEN
     elif not partial and len(open_nodes := undetermined_nodes(formulation)):
         cause = _unobservable(grid, readings, open_nodes, zero_injections)
