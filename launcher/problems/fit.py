@@ -9,6 +9,9 @@ from agents.arrays import Flags, Floats
 from agents.numerics.normalised_residuals import outlier_threshold
 from launcher.problems.trust import Trust
 
+# With many degrees of freedom, a fit is loose if the noise is this many times its σ values.
+LOOSE_SPREAD = 1.5
+
 
 @dataclass(frozen=True, eq=False)
 class Judgement:
@@ -72,7 +75,7 @@ def weigh(
         return Judgement(outliers, f"Poor fit: {tally}.", implausible=True)
     freedom = max(spare - flagged, 1)
     spread = float(np.sqrt(chi_square / freedom))
-    if spread > 1.5 + 2 / np.sqrt(freedom):
+    if spread > LOOSE_SPREAD + 2 / np.sqrt(freedom):
         noise = f"the noise is about {spread:.1f} times what the σ values say"
         return Judgement(outliers, f"Loose fit: {noise}{f', and {tally}' if flagged else ''}.")
     if flagged:

@@ -16,7 +16,7 @@ from launcher.outputs.results.frames import FrameBlock
 
 # How many readings a batch holds, its most frames, and how many batches are out at once. Where one
 # factorisation serves a whole batch, batches are large.
-SHARED_FACTORS, OWN_FACTORS = (2**20, 256, 4), (2**15, 64, 6)
+SHARED_FACTORS, OWN_FACTORS = (2**20, 1024, 4), (2**15, 64, 6)
 # With `--rate`, batches are small, and so more may be out.
 MOST_BATCHES_OUT = 64
 RESEND_S = 1.0

@@ -12,7 +12,7 @@ from agents.messages.telemetry import Tested, matrix
 from launcher.inputs.meters.meter_table import is_position
 from launcher.problems.diagnosis.tables import voltage_sigmas
 from launcher.problems.diagnosis.warnings import doubts, with_likely_cause
-from launcher.problems.fit import Judgement, weigh
+from launcher.problems.fit import LOOSE_SPREAD, Judgement, weigh
 from launcher.problems.grids.tracked import TrackedProblem
 
 
@@ -41,6 +41,8 @@ class FrameAssessments:
 
     def warnings(self, frame: int) -> list[str]:
         """Those that a snapshot of the frame's readings gets."""
+        if frame not in self._doubtful:
+            return []
         template, subject = self.tracked.template, self.tracked.subject
         flags, rivals = (rows[places.get(frame, [])] for rows, places in self._findings)
         flagged, pairs = self._in_model(flags[:, 1]), self._in_model(rivals[:, 1:])
@@ -64,6 +66,13 @@ class FrameAssessments:
         shares = metering.shares(stand_ins).among(np.ones(count, bool), listed)
         by_row, busbars = dict(zip(flagged.tolist(), flags[:, 2], strict=True)), topology.busbars[0]
         return [*warnings, *doubts(subject, shares, busbars, by_row, np.unique(pairs, axis=0))[1]]
+
+    @cached_property
+    def _doubtful(self) -> set[int]:
+        """All other frames are plainly good, and are spared the work."""
+        chi_squares, freedoms = self._chi_squares.T
+        is_loose = self.failed | ~(chi_squares < LOOSE_SPREAD**2 * freedoms.round())[: len(self.x)]
+        return {*np.flatnonzero(is_loose).tolist(), *self._findings[0][1]}
 
     @cached_property
     def _chi_squares(self) -> Floats:
