@@ -9,14 +9,14 @@ T = TypeVar("T")
 
 
 class Memo(Generic[T]):
-    """The last result, which nobody may alter."""
+    """The last two results, such as with and without the flagged rows. Nobody may alter them."""
 
     def __init__(self) -> None:
-        self._last: tuple[object, T] | None = None
+        self._last: list[tuple[object, T]] = []
 
     def recall(self, work: Callable[[], T], *inputs: np.ndarray) -> T:
         """`inputs` are all that `work` depends on, and that may change."""
         key = [(array.shape, array.tobytes()) for array in inputs]
-        if self._last is None or self._last[0] != key:
-            self._last = key, work()
-        return self._last[1]
+        found = [each for each in self._last if each[0] == key] or [(key, work())]
+        self._last = found + [each for each in self._last if each is not found[0]][:1]
+        return found[0][1]

@@ -123,8 +123,8 @@ class Metering(msgspec.Struct, frozen=True, dict=True, eq=False):
 
     def dead(self, readings: Floats) -> Flags:
         """For each own variable, whether no source feeds its node."""
-        dead = ~self.switching.topology(readings).live
-        return np.pad(dead, ((0, 0), (0, 1)))[:, self.own_nodes]
+        live = self.switching.topology(readings).live
+        return ~np.concatenate([live, np.ones((len(live), 1), bool)], 1).take(self.own_nodes, 1)
 
     def is_live(self, topology: Topology) -> Flags:
         """For each row, whether a source feeds its node and its branch is closed."""

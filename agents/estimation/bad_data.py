@@ -91,13 +91,15 @@ def assess_estimate(
     if overruns.any():
         yield from converge(estimate, task, estimate.penalty, frames[overruns > 0])
         return (yield from assess_estimate(estimate, task, frames))
-    variances = fit.variances[:, :own] * ~estimate.held[frames, :own]
+    variances = fit.variances[:, :own]
+    if (held := estimate.rows.held) is not None:
+        variances = variances * ~held[frames, :own]
     has_units = passes.outlier_threshold is not None
     largest = UNOBSERVED_SIGMA if has_units else UNOBSERVED_SHARE / estimate.plan.damping
     estimate.variances[frames], estimate.covariances[frames] = variances, fit.covariances[:, :own]
     estimate.too_weak[frames] = variances > largest**2
     if has_units:
-        counted = estimate.counted[frames] & ~estimate.flagged[frames]
+        counted = estimate.counted(frames) & ~estimate.flagged[frames]
         estimate.scores[frames] = fit.scores
         estimate.chi_squares[frames] = np.einsum("fi,fi->f", fit.residuals * counted, fit.residuals)
         estimate.freedoms[frames] = (fit.residual_variances * counted).sum(axis=1)
@@ -113,7 +115,7 @@ def _finite(r: Floats, entries: Floats) -> tuple[Floats, Floats]:
 
 def _fit(estimate: Estimate, frames: Ints, r: Floats, entries: Floats) -> Program[LeastSquaresFit]:
     left_out = agreed(estimate.flagged[frames])
-    equations = estimate.counted[frames].sum(axis=1) + estimate.dropped[frames]
+    equations = estimate.counted(frames).sum(axis=1) + estimate.dropped[frames]
     notes = np.column_stack([estimate.state.overran[frames], equations]).astype(float)
     place = estimate.talk, estimate.plan, estimate.model.pattern
     return (yield from assess(*place, r, entries, left_out, notes))

@@ -74,13 +74,12 @@ class Estimate:
     def present(self) -> Flags:
         return np.broadcast_to(np.isfinite(self.rows.sigmas), self.flagged.shape)
 
-    @property
-    def counted(self) -> Flags:
+    def counted(self, frames: Ints) -> Flags:
         """The rows of a snapshot. That has one voltage where a frame has a closed switch."""
-        counted = np.isfinite(self.rows.sigmas)
+        counted = np.isfinite(self.rows.of(frames).sigmas)
         if self.metering is not None:
             counted[:, self.metering.tie_rows] = False
-        return np.broadcast_to(counted, self.flagged.shape)
+        return counted
 
     @property
     def held(self) -> Flags:

@@ -20,7 +20,7 @@ from agents.tree.conversation import NOTHING, Conversation, Parcel, Program, sha
 
 NOBODY = -1
 NO_RIVALS = np.zeros((0, 3), np.int64)
-MOST_NAMED, MOST_PASSED_ON = 256, 96
+MOST_NAMED, MOST_PASSED_ON, FEW_FRAMES = 256, 96, 16
 # The most entries in the suspects' covariances, over the frames that are tested together.
 MOST_ENTRIES = 2**20
 # A suspect is settled early if at most this share of its residual comes from outside the subtree.
@@ -78,10 +78,10 @@ class TestedRows:
 def identify(talk: Conversation, tested: TestedRows) -> Program[tuple[Flags, Floats, Ints]]:
     """Which own rows change sides, how many do in all in each frame, and the rivals found here.
 
-    In a batch, a first pass counts the suspects, so that frames with none cost nothing more.
+    In a large batch, a first pass counts the suspects, so that frames with none cost nothing more.
     """
     scores, left_out = tested.scores, tested.left_out
-    if len(scores) == 1:
+    if len(scores) <= FEW_FRAMES:
         return (yield from _identify_together(talk, tested))
     is_misplaced = (scores > tested.thresholds**2) != left_out
     is_suspect = is_misplaced | (scores > tested.thresholds**2 - RIVALRY) & ~left_out

@@ -48,6 +48,7 @@ class Batches:
         self.talks: dict[int, Conversation] = {}
         self._running: dict[int, _Running] = {}
         self._forgotten = 0
+        self._row_count = task.model.size if task.model.count is None else task.model.count
 
     def begin_again(self, place: TreePosition) -> None:
         """All that is in hand starts afresh, finished or not: a neighbour may need it again."""
@@ -141,11 +142,6 @@ class Batches:
         kept: Ints = np.flatnonzero(marked(len(leaders), leaders[self._passes.counts > 1])[leaders])
         kept = kept[np.argsort(self._passes.names[kept])]
         return Interior(model.pattern, self._row_count, kept, leaders)
-
-    @property
-    def _row_count(self) -> int:
-        model = self._task.model
-        return model.size if model.count is None else model.count
 
     @cached_property
     def _weakest_row(self) -> float:

@@ -10,6 +10,7 @@ from agents.messages.task import Task, Tracking
 from launcher.job.passes import PATIENCE_S
 from launcher.job.settings import Settings
 from launcher.job.tasks import Job, make_job
+from launcher.problems.grids.sources import live_sources
 from launcher.problems.grids.tracked import TrackedProblem
 from launcher.problems.parts import Problem
 
@@ -41,16 +42,14 @@ def _tracking(task: Task, job: Job, tracked: TrackedProblem) -> Task:
     settings, metering, is_linear = job.settings, tracked.meterings[task.id], job.problem.is_linear
     stages = for_frames(task.passes.stages, is_linear, metering.earthing is not None)
     passes = msgspec.structs.replace(task.passes, stages=stages)
-    tracking = Tracking(metering=metering)
-    if settings.live:
-        from launcher.problems.grids.sources import live_sources
-
-        tracking = Tracking(
-            metering=metering,
-            sources=live_sources(tracked, task.id, settings.held_s, float(settings.wait_ms)),
-            rate_hz=None if settings.rate_hz is None else float(settings.rate_hz),
-            gathering_s=GATHERING_FOR_ONE_STEP_S if job.is_one_step else GATHERING_S,
-        )
-        patience_s = passes.patience_s - PATIENCE_S + LIVE_PATIENCE_S
-        passes = msgspec.structs.replace(passes, patience_s=patience_s)
+    if not settings.live:
+        return msgspec.structs.replace(task, passes=passes, tracking=Tracking(metering=metering))
+    tracking = Tracking(
+        metering=metering,
+        sources=live_sources(tracked, task.id, settings.held_s, float(settings.wait_ms)),
+        rate_hz=None if settings.rate_hz is None else float(settings.rate_hz),
+        gathering_s=GATHERING_FOR_ONE_STEP_S if job.is_one_step else GATHERING_S,
+    )
+    patience_s = passes.patience_s - PATIENCE_S + LIVE_PATIENCE_S
+    passes = msgspec.structs.replace(passes, patience_s=patience_s)
     return msgspec.structs.replace(task, passes=passes, tracking=tracking)

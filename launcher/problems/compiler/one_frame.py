@@ -10,7 +10,7 @@ import msgspec
 import numpy as np
 from scipy import sparse
 
-from agents.arrays import Complexes, Flags, Floats, Ints
+from agents.arrays import Flags, Floats, Ints
 from agents.equations.shares import UNUSED, Shares
 from agents.estimation.estimate import Estimate
 from agents.estimation.islands import find_islands
@@ -76,7 +76,9 @@ def compile_frame(
         pinned = with_pins(formulation, estimate.held[0, ~references])
         formulation = formulation.of(grid, pinned)
     if rows.guesses is not None:
-        formulation = _with_guesses(formulation, rows.guesses[0, present])
+        guesses = np.pad(rows.guesses[0, present], (0, formulation.model.count - present.sum()))
+        model = msgspec.structs.replace(formulation.model, guesses=guesses)
+        formulation = replace(formulation, model=model)
 
     shares = metering.shares(values)
     listed = np.flatnonzero(given | (np.arange(len(given)) < count))
@@ -114,8 +116,3 @@ def _equations(
         extra_rows=sparse.csr_array(phasors[present]),
         assumed=int((~candidates.metered[present]).sum()),
     )
-
-
-def _with_guesses(formulation: Formulation, guesses: Complexes) -> Formulation:
-    guesses = np.pad(guesses, (0, formulation.model.count - len(guesses)))
-    return replace(formulation, model=msgspec.structs.replace(formulation.model, guesses=guesses))
