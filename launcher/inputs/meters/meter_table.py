@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from agents.equations.metering import LARGEST_VALUE
 from agents.lists import first_few
 from launcher.files.errors import InputError
 from launcher.files.names import name_key
@@ -32,6 +31,7 @@ SYNONYMS = dict.fromkeys(["to", "t_bus", "bus_to", "bus2", "far_bus"], "to_bus")
 # Types that describe the grid rather than measure it.
 POSITIONS = "status", "tap"
 # Squares of values over σ must stay finite.
+LARGEST_VALUE = 1e15
 # A meter on a branch that is out of service may read this many σ of noise.
 IDLE_SIGMAS = 5
 
