@@ -62,8 +62,9 @@ def compile_frame(
     played(find_islands(estimate, closed.angles))
     choice, references, before = metering.choice(batch), estimate.held[0], estimate.present[0]
     given = choice.given[0, :-1]
-    if pseudo is not None and not given[count:].any() and np.isin(readings.kinds, LINEAR).all():
-        return compile_frame(grid, readings, True, None, partial)  # so that it stays linear
+    is_linear = np.isin(readings.kinds, LINEAR).all() and not grid.low.any()
+    if pseudo is not None and is_linear and not given[count:].any():
+        return compile_frame(grid, readings, True, None, partial)  # the same estimate, but linear
     gaps = find_gaps(estimate, closed) if partial and before.any() else None
     present, rows = estimate.present[0], estimate.rows
 
